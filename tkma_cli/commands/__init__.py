@@ -1,0 +1,1 @@
+"""The command line: options, display and figures. Nothing else prints."""

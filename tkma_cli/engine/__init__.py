@@ -1,0 +1,1 @@
+"""The fixed-point methods, and the one driver that stops, times and records them."""

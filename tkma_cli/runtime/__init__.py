@@ -1,0 +1,1 @@
+"""What every layer needs: errors, messages, memory, threads and compiled code."""
