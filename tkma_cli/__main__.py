@@ -1,0 +1,4 @@
+from tkma_cli.commands.app import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""The `tkma` command: its subcommands, and how a failure becomes one line and an exit status."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated, NoReturn
+
+import typer
+
+from tkma_cli import __version__
+from tkma_cli.commands.display import complain
+from tkma_cli.commands.status import BAD_INPUT, BAD_USAGE, DONE, INTERRUPTED
+from tkma_cli.runtime.errors import InputError, UsageError
+
+# Each has a module of its name, with a `register(app)`.
+_SUBCOMMANDS = ("denoise", "complete", "compare", "residual-plot")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"tkma {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Denoise images by total variation, and fill in missing matrix entries by low rank.
+
+    \b
+    Examples:
+      tkma denoise photo.jpg -o clean.png
+      tkma complete survey.csv -o filled.csv
+      tkma compare denoise clean.png --add-noise 15 --mu 10
+    """
+
+
+def _build_app(arguments: Sequence[str]) -> typer.Typer:
+    # Plain help: Rich's takes longer to import than the rest of the command.
+    app = typer.Typer(
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_root)
+    # Typer inspects every option that it is given, so it gets only the subcommand asked for.
+    for name in arguments[:1] if arguments[0] in _SUBCOMMANDS else _SUBCOMMANDS:
+        import_module(f"tkma_cli.commands.{name.replace('-', '_')}").register(app)
+    return app
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line, and return its exit status."""
+    arguments = list(arguments) or ["--help"]
+    try:
+        return _build_app(arguments)(arguments, prog_name="tkma", standalone_mode=False) or DONE
+    except typer.TyperException as error:
+        complain(f"{error.format_message()} See --help.")
+        return error.exit_code
+    except UsageError as error:
+        complain(str(error))
+        return BAD_USAGE
+    except InputError as error:
+        complain(str(error))
+        return BAD_INPUT
+    except MemoryError as error:
+        complain(f"Out of memory. {error}")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED
+
+
+def _terminate(number: int, _: object) -> NoReturn:
+    # As an exception, so that a half-written draft is removed on the way out.
+    raise SystemExit(128 + number)
+
+
+def main() -> NoReturn:
+    signal.signal(signal.SIGTERM, _terminate)
+    status = run(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+    except OSError:
+        # What could not be written was reported; Python would try again, and complain, on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(status)

@@ -1,0 +1,159 @@
+"""Messages and progress on standard error: live on a terminal, plain lines elsewhere."""
+
+import logging
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+from tkma_cli.runtime.messages import LOGGER, Caution
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.table import Table
+
+Cells = Mapping[str, Any]
+
+_LIVE_INTERVAL = 0.2
+_PLAIN_INTERVAL = 5.0
+
+
+@cache
+def _console() -> "Console":
+    from rich.console import Console
+
+    return Console(stderr=True, markup=False, highlight=False, emoji=False)
+
+
+def complain(text: str, kind: str = "Error") -> None:
+    """One line that `--quiet` does not silence."""
+    print(f"{kind}: {' '.join(text.splitlines())}", file=sys.stderr)
+
+
+def format_cell(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, int):
+        return f"{value:,}"
+    if isinstance(value, float):
+        return f"{value:,.1f}" if 1e5 <= abs(value) < 1e13 else f"{value:.5g}"
+    return str(value)
+
+
+def _as_table(rows: Sequence[Cells]) -> "Table":
+    from rich import box
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    headings = list(dict.fromkeys(heading for row in rows for heading in row))
+    for heading in headings:
+        is_text = any(isinstance(row.get(heading), str) for row in rows)
+        table.add_column(heading, justify="left" if is_text else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(format_cell(row.get(heading)) for heading in headings))
+    return table
+
+
+def _as_line(row: Cells) -> str:
+    return ", ".join(
+        f"{name} {format_cell(cell)}" for name, cell in row.items() if cell is not None
+    )
+
+
+class LiveTable:
+    """Rows of statistics that replace the last ones. They are computed only when `due`."""
+
+    def __init__(self, draw: Callable[[Sequence[Cells]], None] | None, interval: float) -> None:
+        self._draw, self._interval = draw, interval
+        self._next = time.monotonic() + interval
+
+    def due(self) -> bool:
+        return self._draw is not None and time.monotonic() >= self._next
+
+    def show(self, *rows: Cells) -> None:
+        if self._draw is not None:
+            self._draw(rows)
+            self._next = time.monotonic() + self._interval
+
+
+class Display:
+    """One command's voice. While `listening`, it also passes on notes and warnings from below."""
+
+    def __init__(self, quiet: bool) -> None:
+        self.quiet = quiet
+        self._on_terminal = sys.stderr.isatty()
+
+    def say(self, text: str) -> None:
+        if not self.quiet:
+            print(text, file=sys.stderr)
+
+    @contextmanager
+    def listening(self) -> Iterator["Display"]:
+        handler = logging.Handler()
+        handler.emit = lambda record: self.say(record.getMessage())  # type: ignore[method-assign]
+        # A library's own log, such as tifffile's, would otherwise reach the user raw.
+        silencer = logging.NullHandler()
+        logging.getLogger().addHandler(silencer)
+        LOGGER.addHandler(handler)
+        LOGGER.setLevel(logging.INFO)
+        try:
+            with warnings.catch_warnings():
+                if not sys.warnoptions:
+                    warnings.simplefilter("ignore")
+                warnings.simplefilter("always", Caution)
+                warnings.showwarning = lambda text, *_, **__: complain(str(text), "Warning")
+                yield self
+        finally:
+            LOGGER.removeHandler(handler)
+            logging.getLogger().removeHandler(silencer)
+
+    @contextmanager
+    def table(self) -> Iterator[LiveTable]:
+        """A table whose last rows stay on the screen."""
+        if self.quiet:
+            yield LiveTable(None, 0)
+        elif not self._on_terminal:
+            yield LiveTable(lambda rows: self.say("\n".join(map(_as_line, rows))), _PLAIN_INTERVAL)
+        else:
+            from rich.live import Live
+
+            with Live(console=_console(), auto_refresh=False, redirect_stdout=False) as live:
+                yield LiveTable(
+                    lambda rows: live.update(_as_table(rows), refresh=True), _LIVE_INTERVAL
+                )
+
+    @contextmanager
+    def bar(self, label: str, total: float, done: float = 0) -> Iterator[Callable[[float], None]]:
+        """A progress bar with the time left. Yields the function that advances it."""
+        if self.quiet or not self._on_terminal:
+            yield self._plain_bar(label, total, done)
+            return
+        from rich import progress
+
+        columns = (
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeRemainingColumn(),
+        )
+        with progress.Progress(*columns, console=_console(), redirect_stdout=False) as bar:
+            task = bar.add_task(label, total=total, completed=int(done))
+            yield lambda amount: bar.advance(task, amount)
+
+    def _plain_bar(self, label: str, total: float, already: float) -> Callable[[float], None]:
+        began = spoke = time.monotonic()
+        done = already
+
+        def advance(amount: float) -> None:
+            nonlocal done, spoke
+            done += amount
+            now = time.monotonic()
+            if now - spoke >= _PLAIN_INTERVAL and done > already:
+                spoke = now
+                left = (now - began) * (total - done) / (done - already)
+                self.say(f"{label}: {done:,.0f} of {total:,.0f}, about {left:,.0f} s left")
+
+        return advance
