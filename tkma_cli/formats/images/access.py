@@ -1,0 +1,104 @@
+"""Reading and writing an image file of any format."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tkma_cli.formats.files import STREAM, input_name, open_input, open_output
+from tkma_cli.formats.images import capacity
+from tkma_cli.formats.images.budget import WAY_FORWARD, Budget, TooLarge
+from tkma_cli.formats.images.catalogue import BY_SUFFIX, SIGNATURE_BYTES, TIFF, identify
+from tkma_cli.formats.images.picture import ImageFile, Picture, Unreadable
+from tkma_cli.formats.images.samples import full_scale
+from tkma_cli.runtime.errors import InputError, UsageError, check_range
+from tkma_cli.runtime.messages import warn
+
+
+def read_image(path: Path, bytes_per_value: float = 0) -> ImageFile:
+    """Decode a file, if it fits in memory with `bytes_per_value` more for each of its values."""
+    name = input_name(path)
+    with open_input(path) as stream:
+        try:
+            kind = identify(stream.read(SIGNATURE_BYTES))
+            stream.seek(0)
+            with _decoding(name, kind.name):
+                pictures = kind.codec.read(stream, Budget(name, bytes_per_value, kind is TIFF))
+        except Unreadable as reason:
+            raise InputError(f"{name}: {reason}") from reason
+    return ImageFile(pictures, kind.suffixes[0])
+
+
+@contextmanager
+def _decoding(name: str, kind: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            # Pillow remarks on odd EXIF entries, which are copied as they are.
+            warnings.filterwarnings("ignore", module=r"PIL\.")
+            yield
+    except (InputError, Unreadable):
+        raise
+    except MemoryError as error:
+        raise TooLarge(f"{name}: memory ran out while decoding it. {WAY_FORWARD}") from error
+    except Exception as error:  # Decoders raise errors of every type on damaged input.
+        detail = " ".join(str(error).split()).rstrip(".") or type(error).__name__
+        raise Unreadable(
+            f"this {kind} file is damaged or truncated ({detail}). Copy or export it again."
+        ) from error
+
+
+def check_output(image: ImageFile, path: Path, quality: int | None) -> None:
+    """Refuse an output that cannot hold the image, and warn of lesser losses."""
+    check_range("--quality", quality, at_least=1, at_most=100)
+    suffix = _checked_suffix(image, path)
+    kind = BY_SUFFIX[suffix]
+    if losses := capacity.losses(image, kind):
+        warn(f"{_output_name(path)}: {kind.name} has no place for the input's {', '.join(losses)}.")
+    if quality is not None and not kind.lossy:
+        warn(f"{_output_name(path)}: --quality has no effect, as {kind.name} is written exactly.")
+
+
+def write_image(
+    image: ImageFile, results: Sequence[np.ndarray], path: Path, quality: int | None
+) -> None:
+    """Write the image with `results` in place of its pictures' pixels, in their type."""
+    suffix = _checked_suffix(image, path)
+    pictures = [
+        replace(picture, pixels=_in_type_of(picture, result))
+        for picture, result in zip(image.pictures, results, strict=True)
+    ]
+    kind = BY_SUFFIX[suffix]
+    with open_output(path, seekable=kind is TIFF) as stream:
+        kind.codec.write(pictures, stream, suffix, quality)
+
+
+def _in_type_of(picture: Picture, result: np.ndarray) -> np.ndarray:
+    dtype = picture.pixels.dtype
+    if dtype.kind == "f":
+        return result.astype(dtype, copy=False)
+    if result.dtype == dtype and picture.white in (None, full_scale(dtype)):
+        return result
+    rounded = np.rint(result) if result.dtype.kind == "f" else result
+    return rounded.clip(np.iinfo(dtype).min, picture.white).astype(dtype, copy=False)
+
+
+def _checked_suffix(image: ImageFile, path: Path) -> str:
+    suffix = path.suffix.lower()
+    if path == STREAM or (not suffix and path.exists() and not path.is_file()):
+        suffix = image.suffix
+    if suffix not in BY_SUFFIX:
+        cause = f"{suffix} is not a format that can be written" if suffix else "has no extension"
+        raise UsageError(f"{path}: {cause}. End the name with {capacity.able_suffixes(image)}.")
+    if obstacle := capacity.obstacle(image, suffix):
+        raise InputError(
+            f"{_output_name(path)}: a {suffix} file cannot hold {obstacle}. "
+            f"Pass -o with a name that ends in {capacity.able_suffixes(image)}."
+        )
+    return suffix
+
+
+def _output_name(path: Path) -> str:
+    return "standard output" if path == STREAM else str(path)

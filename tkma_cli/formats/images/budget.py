@@ -1,0 +1,38 @@
+"""Refusing, from its header, an image that will not fit in memory."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tkma_cli.runtime.errors import InputError
+from tkma_cli.runtime.memory import require_memory
+
+WAY_FORWARD = "Crop it, free some memory, or save it as TIFF, which can be denoised in tiles."
+_WAY_FORWARD_FOR_TIFF = "Crop it, split it, or free some memory."
+# A decoder's own buffer and the array made from it are alive together.
+_DECODING_COPIES = 3
+
+
+class TooLarge(InputError):
+    """The image does not fit in memory as a whole."""
+
+
+@dataclass
+class Budget:
+    """The memory that the pictures of one file will take, added up as their headers are read."""
+
+    name: str
+    bytes_per_value: float
+    is_tiff: bool = False
+    _held: int = 0
+
+    def reserve(self, shape: Sequence[int], itemsize: int) -> None:
+        values = math.prod(int(length) for length in shape)
+        self._held += values * itemsize
+        decoding = 0 if self.is_tiff else (_DECODING_COPIES - 1) * itemsize
+        needed = self._held + values * max(self.bytes_per_value, decoding)
+        what = f"{self.name}: an image of {'×'.join(map(str, shape))} values"
+        try:
+            require_memory(needed, what, _WAY_FORWARD_FOR_TIFF if self.is_tiff else WAY_FORWARD)
+        except InputError as error:
+            raise TooLarge(str(error)) from None

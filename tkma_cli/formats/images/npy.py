@@ -1,0 +1,55 @@
+"""NumPy's .npy: a bare array of real numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from tkma_cli.formats.images.budget import Budget
+from tkma_cli.formats.images.picture import Picture, Unreadable
+from tkma_cli.formats.images.samples import full_scale, with_alpha
+
+_REFUSED_KINDS = {
+    "O": "pickled Python objects, which are not loaded. Save an array of numbers",
+    "c": "complex numbers. Save the magnitude, or the real and imaginary parts",
+}
+
+
+@dataclass(frozen=True)
+class _Storage:
+    dtype: np.dtype
+
+
+def read(stream: BinaryIO, budget: Budget) -> list[Picture]:
+    if npy_format.read_magic(stream) == (1, 0):
+        shape, _, dtype = npy_format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = npy_format.read_array_header_2_0(stream)
+    if dtype.kind not in "buif":
+        other = f"values of type {dtype}. Save an array of numbers"
+        raise Unreadable(f"holds {_REFUSED_KINDS.get(dtype.kind, other)}.")
+    if not shape or 0 in shape:
+        what = f"an empty array, of shape {shape}" if shape else "a single number"
+        raise Unreadable(f"holds {what}. An image needs rows and columns.")
+    budget.reserve(shape, dtype.itemsize)
+    stream.seek(0)
+    stored = npy_format.read_array(stream, allow_pickle=False)
+    is_binary = dtype.kind == "b"
+    pixels = stored.astype(np.uint8 if is_binary else dtype.newbyteorder("="), copy=False)
+    white = 1 if is_binary else full_scale(pixels.dtype)
+    return [Picture(pixels, "", white=white, storage=_Storage(dtype))]
+
+
+def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: int | None) -> None:
+    (picture,) = pictures
+    values = picture.pixels
+    if isinstance(picture.storage, _Storage):
+        values = values.astype(picture.storage.dtype, copy=False)
+    if picture.alpha is not None:
+        values = with_alpha(picture)
+    # NumPy asks a real file for its position, which a pipe does not have.
+    values = np.ascontiguousarray(values)
+    npy_format.write_array_header_1_0(stream, npy_format.header_data_from_array_1_0(values))
+    stream.write(values.reshape(-1).view(np.uint8).data)

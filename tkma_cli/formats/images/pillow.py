@@ -1,0 +1,72 @@
+"""Arrays from and to Pillow's images.
+
+Files are opened by their plugin's own class, not by `Image.open`. That imports no other plugin,
+and leaves the limit on size to the memory budget instead of Pillow's fixed count of pixels.
+"""
+
+from typing import Any, BinaryIO
+
+import numpy as np
+from PIL import Image, ImageSequence
+
+from tkma_cli.formats.images.budget import Budget
+from tkma_cli.formats.images.picture import Animation, Metadata
+
+EXIF_LABEL = b"Exif\0\0"
+LOSSY_QUALITY = 95
+
+# Frames of an animation are checked against this limit again as they are composed.
+Image.MAX_IMAGE_PIXELS = None
+
+
+def decode(image: Image.Image) -> np.ndarray:
+    """1 × rows × columns × samples. A palette gives its colours, and one bit gives 0 or 1."""
+    if image.mode == "P":
+        image = image.convert("RGBA" if image.has_transparency_data else "RGB")
+    values = np.asarray(image)
+    if image.mode == "1":
+        values = np.minimum(values.view(np.uint8), 1)
+    return values.reshape(1, image.height, image.width, -1)
+
+
+def reserve(image: Image.Image, budget: Budget) -> None:
+    samples = 3 if image.mode == "P" else len(image.getbands())
+    budget.reserve((image.height, image.width, samples)[: 3 if samples > 1 else 2], 1)
+
+
+def decode_animation(image: Any, mode: str, budget: Budget) -> tuple[np.ndarray, Animation]:
+    """Every frame whole, as it is shown."""
+    shape = (image.n_frames, image.height, image.width, len(mode))
+    budget.reserve(shape, 1)
+    frames, durations = np.empty(shape, np.uint8), []
+    for index, frame in enumerate(ImageSequence.Iterator(image)):
+        frames[index] = decode(frame.convert(mode))[0]
+        durations.append(frame.info.get("duration", 0))
+    return frames, Animation(tuple(durations), image.info.get("loop", 0))
+
+
+def metadata_of(image: Image.Image, **fields: Any) -> Metadata:
+    return Metadata(
+        icc=image.info.get("icc_profile") or b"",
+        exif=image.info.get("exif", b"").removeprefix(EXIF_LABEL),
+        xmp=image.info.get("xmp", b""),
+        **fields,
+    )
+
+
+def to_image(frame: np.ndarray, mode: str | None = None) -> Image.Image:
+    """From rows × columns × samples of eight bits."""
+    height, width, samples = frame.shape
+    mode = mode or ("L", "LA", "RGB", "RGBA")[samples - 1]
+    data: Any = np.ascontiguousarray(frame)
+    return Image.frombuffer(mode, (width, height), data, "raw", mode, 0, 1)
+
+
+def save_frames(
+    frames: np.ndarray, animation: Animation | None, stream: BinaryIO, kind: str, **options: Any
+) -> None:
+    first, *rest = map(to_image, frames)
+    if animation:
+        durations = [round(duration) for duration in animation.durations]
+        options.update(save_all=True, append_images=rest, duration=durations, loop=animation.plays)
+    first.save(stream, kind, **options)
