@@ -1,0 +1,115 @@
+"""A fitted matrix. Its fields are what a saved model holds, so they never change."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from tkma_cli.completion.lowrank import entries
+from tkma_cli.completion.observed import Observed, blocks
+from tkma_cli.completion.ridge import solve_rows
+
+_BLOCK_CELLS = 1 << 21
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Cell (i, j) is predicted as the following, clipped to [lower, upper].
+
+        mean + row_offsets[i] + column_offsets[j]
+             + column_scales[j] · ⟨row_factors[i], column_factors[j]⟩
+
+    A row with c observed cells gets the factors u and offset b that minimise its squared error,
+    in units of `column_scales`, plus ridge · c^ridge_power · ‖u‖² + offset_ridge · b².
+    An infinite `offset_ridge` means that rows have no offsets. Where they have, all columns share
+    one scale. Arrays are float32 or float64; the rank may be 0, and the bounds infinite.
+    """
+
+    row_factors: np.ndarray
+    column_factors: np.ndarray
+    row_offsets: np.ndarray
+    column_offsets: np.ndarray
+    column_scales: np.ndarray
+    mean: float
+    ridge: float
+    ridge_power: float
+    offset_ridge: float
+    lower: float
+    upper: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.row_factors), len(self.column_factors)
+
+    @property
+    def rank(self) -> int:
+        return self.column_factors.shape[1]
+
+    def predict(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The listed cells. Index −1 is an unknown row or column, and leaves only the offsets."""
+        rows, columns = np.asarray(rows, np.intp), np.asarray(columns, np.intp)
+        predicted = np.empty(len(rows))
+        for part in blocks(len(rows)):
+            i, j = rows[part], columns[part]
+            products = entries(self.row_factors, self.column_factors, i, j)
+            predicted[part] = (
+                self.mean
+                + np.where(i >= 0, self.row_offsets[i], 0)
+                + np.where(j >= 0, self.column_offsets[j], 0)
+                + np.where((i >= 0) & (j >= 0), self.column_scales[j] * products, 0)
+            )
+        return np.clip(predicted, self.lower, self.upper, out=predicted)
+
+    def predict_rows(self, start: int, stop: int) -> np.ndarray:
+        """Every column of rows start to stop − 1."""
+        scores = self._scores(slice(start, stop))
+        return np.clip(scores, self.lower, self.upper, out=scores)
+
+    def top(
+        self, observed: Observed, n: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Blocks of (rows, columns, predictions): each row's n best unseen columns, best first.
+
+        They are ranked before clipping, which would tie the best. A row may have fewer than n.
+        """
+        height, width = self.shape
+        n = min(n, width)
+        order, starts = observed.by_row()
+        for part in blocks(height, _BLOCK_CELLS // width):
+            scores = self._scores(part)
+            seen = order[starts[part.start] : starts[part.stop]]
+            scores[observed.rows[seen] - part.start, observed.columns[seen]] = -np.inf
+            best = np.sort(np.argpartition(scores, width - n, axis=1)[:, width - n :], axis=1)
+            ranking = np.argsort(-np.take_along_axis(scores, best, 1), axis=1, kind="stable")
+            best = np.take_along_axis(best, ranking, 1)
+            values = np.take_along_axis(scores, best, 1)
+            unseen = values > -np.inf
+            rows = np.nonzero(unseen)[0] + part.start
+            yield rows, best[unseen], np.clip(values[unseen], self.lower, self.upper)
+
+    def for_new_rows(self, observed: Observed) -> Self:
+        """The same columns, with the rows of `observed` in place of the fitted ones."""
+        columns = observed.columns
+        targets = observed.values - self.mean - self.column_offsets[columns]
+        targets /= self.column_scales[columns]
+        features = self.column_factors.astype(np.float64)
+        ridges = np.repeat(self._row_ridges(observed)[:, None], self.rank, axis=1)
+        has_offsets = math.isfinite(self.offset_ridge)
+        if has_offsets:
+            features = np.column_stack([features, np.ones(len(features))])
+            ridges = np.column_stack([ridges, np.full(len(ridges), self.offset_ridge)])
+        solved = solve_rows(observed.with_values(targets), features, ridges)
+        offsets = solved[:, -1] * self.column_scales[0] if has_offsets else np.zeros(len(solved))
+        return replace(self, row_factors=solved[:, : self.rank], row_offsets=offsets)
+
+    def _row_ridges(self, observed: Observed) -> np.ndarray:
+        return self.ridge * np.maximum(observed.row_counts, 1.0) ** self.ridge_power
+
+    def _scores(self, rows: slice) -> np.ndarray:
+        scores = self.row_factors[rows].astype(np.float64) @ self.column_factors.T
+        scores *= self.column_scales
+        scores += self.mean + self.column_offsets
+        scores += self.row_offsets[rows, None]
+        return scores
