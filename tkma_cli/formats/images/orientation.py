@@ -34,6 +34,14 @@ def turn(values: np.ndarray, axes: str, orientation: int) -> np.ndarray:
     return np.flip(values.swapaxes(y, x) if orientation > 4 else values, flipped)
 
 
+def turn_back(values: np.ndarray, axes: str, orientation: int) -> np.ndarray:
+    return (
+        values
+        if orientation == 1
+        else turn(values, axes, {6: 8, 8: 6}.get(orientation, orientation))
+    )
+
+
 def upright(picture: Picture, orientation: int) -> Picture:
     if orientation == 1:
         return picture
@@ -49,7 +57,11 @@ def upright(picture: Picture, orientation: int) -> Picture:
         xmp=_XMP_ORIENTATION.sub(rb"\g<1>1", old.xmp),
         dpi=(old.dpi[1], old.dpi[0]) if old.dpi and orientation > 4 else old.dpi,
     )
-    return replace(picture, pixels=pixels, alpha=alpha, missing=missing, metadata=metadata)
+    swap = {"Y": "X", "X": "Y"} if orientation > 4 else {}
+    spacing = {swap.get(axis, axis): size for axis, size in picture.spacing.items()}
+    return replace(
+        picture, pixels=pixels, alpha=alpha, missing=missing, spacing=spacing, metadata=metadata
+    )
 
 
 def _mark_upright(exif: bytes, *, transposed: bool) -> bytes:

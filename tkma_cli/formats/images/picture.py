@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+INCHES_PER_METRE = 1 / 0.0254
+
 
 class Unreadable(Exception):
     """A format's reason for refusing a file. `read_image` puts the file's name before it."""

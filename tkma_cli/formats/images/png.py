@@ -1,5 +1,6 @@
 """PNG of every colour type and depth. Pillow cuts 16-bit colour to 8, so libpng does that."""
 
+import logging
 import struct
 import zlib
 from collections.abc import Sequence
@@ -74,6 +75,8 @@ def _read_still(chunks: Sequence[Chunk], header: _Header) -> Picture:
     if header.depth == 16 and header.colour_type != _GREY:
         from imagecodecs import png_decode
 
+        # libpng remarks on every interlaced file, though it decodes it rightly.
+        logging.getLogger("imagecodecs").setLevel(logging.ERROR)
         frames = png_decode(file)[None]
     else:
         frames = pillow.decode(PngImagePlugin.PngImageFile(BytesIO(file)))
@@ -157,7 +160,9 @@ def _encode_bytes(frames: np.ndarray, animation: Animation | None) -> bytes:
 def _encode_packed(frame: np.ndarray, depth: int) -> bytes:
     """Pillow packs only palette indices. Without their palette they are grey levels."""
     file = BytesIO()
-    pillow.to_image(frame, "P").save(file, "PNG", bits=depth)
+    image = pillow.to_image(frame, "P")
+    image.putpalette(bytes(3 << depth))
+    image.save(file, "PNG", bits=depth)
     height, width, _ = frame.shape
     header = Chunk(b"IHDR", struct.pack(">IIBB3x", width, height, depth, _GREY))
     data = [chunk for chunk in png_chunks.split(file.getvalue()) if chunk.kind == b"IDAT"]

@@ -6,10 +6,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from tkma_cli.formats.images.picture import Metadata
+from tkma_cli.formats.images.picture import INCHES_PER_METRE, Metadata
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
-INCHES_PER_METRE = 1 / 0.0254
 _XMP_KEYWORD = b"XML:com.adobe.xmp"
 # Where ImageMagick and GIMP kept EXIF before PNG had a chunk for it.
 _HEX_EXIF_KEYWORDS = (b"raw profile type exif", b"raw profile type app1")

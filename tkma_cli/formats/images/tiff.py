@@ -1,28 +1,79 @@
-"""TIFF."""
+"""Reading TIFF. `tiff_layout` finds what a file holds, and `tiff_writer` writes it back."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import BinaryIO
 
-import tifffile
-
+from tkma_cli.formats.images import tiff_tags
 from tkma_cli.formats.images.budget import Budget
-from tkma_cli.formats.images.picture import Picture
-from tkma_cli.formats.images.samples import full_scale, photograph_axes
+from tkma_cli.formats.images.orientation import upright
+from tkma_cli.formats.images.picture import Metadata, Picture
+from tkma_cli.formats.images.tiff_layout import describe, open_tiff
+from tkma_cli.formats.images.tiff_samples import Stored, has_palette, to_picture
+from tkma_cli.formats.images.tiff_spacing import resolution
+from tkma_cli.formats.images.tiff_stack import Stack, require_whole
+from tkma_cli.formats.images.tiff_writer import write
+from tkma_cli.runtime.messages import warn
+
+__all__ = ["read", "write"]
+
+_UNITS_PER_INCH = {2: 1, 3: 2.54}
+# EXIF, GPS, make, model, artist and copyright.
+_EXIF_TAGS = (34665, 34853, 271, 272, 315, 33432)
+_NATIVE_TAGS = {
+    33723: "IPTC data",
+    33922: "GeoTIFF tags",
+    34264: "GeoTIFF tags",
+    34735: "GeoTIFF tags",
+    tiff_tags.NO_DATA: "no-data value",
+}
+_NATIVE_KINDS = {"imagej": "ImageJ settings", "ome": "OME description"}
 
 
 def read(stream: BinaryIO, budget: Budget) -> list[Picture]:
-    with tifffile.TiffFile(stream) as tiff:
-        for series in tiff.series:
-            budget.reserve(series.shape, series.dtype.itemsize)
-        return [
-            Picture(one.asarray(), one.axes.replace("I", "Q"), white=full_scale(one.dtype))
-            for one in tiff.series
-        ]
+    with open_tiff(stream, budget.name) as tiff:
+        stacks = describe(tiff, budget.name)
+        for stack in stacks:
+            shape = (*stack.shape, 3) if has_palette(stack) else stack.shape
+            budget.reserve(shape, stack.series.dtype.itemsize)
+            require_whole(stack)
+        has_exif = any(code in tiff.pages.first.tags for code in _EXIF_TAGS)
+        exif = _read_exif(stream, budget.name) if has_exif else b""
+        return [_read_stack(stack, b"" if index else exif) for index, stack in enumerate(stacks)]
 
 
-def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: int | None) -> None:
-    with tifffile.TiffWriter(stream) as writer:
-        for picture in pictures:
-            axes = photograph_axes(picture)
-            photometric = "rgb" if "S" in axes else "minisblack"
-            writer.write(picture.pixels, photometric=photometric, metadata={"axes": axes})
+def _read_stack(stack: Stack, exif: bytes) -> Picture:
+    samples = stack.series.asarray().reshape(stack.shape)
+    mask = None if stack.mask is None else stack.mask.asarray() != 0
+    stored = Stored(stack, samples, mask, exif)
+    picture = replace(to_picture(stored), metadata=_metadata(stack, exif), storage=stored)
+    return upright(picture, stack.orientation)
+
+
+def _read_exif(stream: BinaryIO, name: str) -> bytes:
+    from tkma_cli.formats.images import tiff_exif
+
+    try:
+        return tiff_exif.extract(stream)
+    except tiff_exif.DAMAGE:
+        warn(f"{name}: its EXIF data cannot be read, and is left out.")
+        return b""
+
+
+def _metadata(stack: Stack, exif: bytes) -> Metadata:
+    page, kind = stack.page, stack.series.kind
+    native = [name for code, name in _NATIVE_TAGS.items() if code in page.tags]
+    if kind in _NATIVE_KINDS:
+        native.append(_NATIVE_KINDS[kind])
+    if stack.mask is not None:
+        native.append("mask")
+    description = tiff_tags.raw_text(page, tiff_tags.DESCRIPTION)
+    is_comment = kind == "generic" and not tiff_tags.SHAPE_NOTE.match(description)
+    dots, per_inch = resolution(page), _UNITS_PER_INCH.get(page.resolutionunit)
+    return Metadata(
+        icc=page.iccprofile or b"",
+        exif=exif,
+        xmp=tiff_tags.raw_text(page, tiff_tags.XMP),
+        comment=description if is_comment else b"",
+        dpi=(dots[0] * per_inch, dots[1] * per_inch) if dots and per_inch else None,
+        native=tuple(native),
+    )

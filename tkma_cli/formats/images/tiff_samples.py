@@ -1,0 +1,153 @@
+"""Between the samples that a TIFF stores and the values that it shows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+from tkma_cli.formats.images import tiff_tags
+from tkma_cli.formats.images.picture import Picture
+from tkma_cli.formats.images.samples import full_scale, mask_or_none, step_off
+from tkma_cli.formats.images.tiff_stack import COLOUR_SPACES, Stack
+
+# Neighbours in a display table for intensities differ by less than this share of full scale.
+_LARGEST_SMOOTH_STEP = 1 / 12
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A stack's content as decoded, kept for writing it back."""
+
+    stack: Stack
+    samples: np.ndarray
+    mask: np.ndarray | None
+    exif: bytes
+
+
+def has_palette(stack: Stack) -> bool:
+    """Microscopy files use the same tag to tint intensities, which are what they measured."""
+    page = stack.page
+    if page.photometric != PHOTOMETRIC.PALETTE or page.colormap is None:
+        return False
+    if stack.series.kind == "imagej":
+        steps = np.abs(np.diff(page.colormap.astype(int)))
+        return bool(steps.max() > 65535 * _LARGEST_SMOOTH_STEP)
+    return stack.series.kind != "ome"
+
+
+def to_picture(stored: Stored) -> Picture:
+    stack = stored.stack
+    values, alpha, axes = _split_alpha(stored)
+    masks = [] if stack.no_data is None else [stack.is_no_data(values)]
+    if alpha is not None:
+        masks.append(alpha == 0)
+    if stored.mask is not None:
+        shape = [n if a in "YX" else 1 for n, a in zip(values.shape, axes, strict=True)]
+        masks.append(~stored.mask.reshape(shape))
+    missing = mask_or_none(np.logical_or.reduce(np.broadcast_arrays(*masks))) if masks else None
+    if has_palette(stack):
+        return _expand_palette(stack, values, axes, missing, alpha)
+    colour_space, _ = COLOUR_SPACES.get(tiff_tags.decoded_photometric(stack.page), ("RGB", 1))
+    pixels = _shown(stack, values, alpha, axes)
+    return Picture(pixels, axes, stack.spacing, missing, stack.white, alpha, colour_space)
+
+
+def to_samples(stored: Stored, pixels: np.ndarray) -> np.ndarray:
+    """The inverse of `to_picture`, for a stack without a palette."""
+    stack = stored.stack
+    old, alpha, axes = _split_alpha(stored)
+    values = _flip_scale(stack, pixels, axes)
+    if alpha is not None and _is_premultiplied(stack):
+        # Unchanged pixels keep their stored values, even those brighter than alpha allows.
+        unchanged = pixels == _shown(stack, old, alpha, axes)
+        values = np.where(unchanged, old, _times(values, alpha / (stack.white or 1), stack))
+    if stack.no_data is not None:
+        clash = (values == stack.no_data) & ~stack.is_no_data(old)
+        values = step_off(values, stack.no_data, old, clash)
+    if alpha is not None:
+        values = _insert_alpha(stack, values, alpha)
+    return values.astype(stored.samples.dtype, copy=False)
+
+
+def axes_without_alpha(stack: Stack) -> str:
+    """Grey loses its sample axis with its alpha."""
+    axis = stack.sample_axis
+    if axis is None or stack.alpha_sample is None or stack.shape[axis] > 2:
+        return stack.axes
+    return stack.axes[:axis] + stack.axes[axis + 1 :]
+
+
+def _split_alpha(stored: Stored) -> tuple[np.ndarray, np.ndarray | None, str]:
+    stack, samples = stored.stack, stored.samples
+    if samples.dtype == bool:
+        samples = samples.astype(np.uint8)
+    axis, index = stack.sample_axis, stack.alpha_sample
+    if axis is None or index is None:
+        return samples, None, stack.axes
+    values, alpha = np.delete(samples, index, axis), samples.take([index], axis)
+    if values.shape[axis] == 1:
+        values, alpha = values.squeeze(axis), alpha.squeeze(axis)
+    return values, alpha, axes_without_alpha(stack)
+
+
+def _insert_alpha(stack: Stack, values: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    axis, index = stack.sample_axis, stack.alpha_sample
+    assert axis is not None and index is not None
+    if values.ndim < len(stack.shape):
+        values, alpha = np.expand_dims(values, axis), np.expand_dims(alpha, axis)
+    before, after = np.split(values, [index], axis)
+    return np.concatenate([before, alpha, after], axis)
+
+
+def _shown(stack: Stack, values: np.ndarray, alpha: np.ndarray | None, axes: str) -> np.ndarray:
+    if alpha is not None and _is_premultiplied(stack):
+        values = _times(values, (stack.white or 1) / np.where(alpha > 0, alpha, 1), stack)
+    return _flip_scale(stack, values, axes)
+
+
+def _is_premultiplied(stack: Stack) -> bool:
+    return EXTRASAMPLE.ASSOCALPHA in stack.page.extrasamples
+
+
+def _times(values: np.ndarray, factor: np.ndarray, stack: Stack) -> np.ndarray:
+    product = values * factor
+    if stack.white is not None:
+        product = np.rint(product).clip(np.iinfo(values.dtype).min, stack.white)
+    return product.astype(values.dtype)
+
+
+def _flip_scale(stack: Stack, values: np.ndarray, axes: str) -> np.ndarray:
+    """Make unsigned values rise with what they show. Done twice, it changes nothing."""
+    if values.dtype.kind != "u" or stack.white is None:
+        return values
+    if stack.page.photometric == PHOTOMETRIC.MINISWHITE:
+        return stack.white - values
+    if stack.page.photometric == PHOTOMETRIC.CIELAB and "S" in axes:
+        # a* and b* are signed, though the sample format does not say so.
+        sign_bit = (stack.white + 1) // 2
+        shape = [3 if letter == "S" else 1 for letter in axes]
+        return values ^ np.array([0, sign_bit, sign_bit], values.dtype).reshape(shape)
+    return values
+
+
+def _expand_palette(
+    stack: Stack, indices: np.ndarray, axes: str, missing: Any, alpha: Any
+) -> Picture:
+    """A no-data index has no counterpart among colours, and becomes transparency."""
+    colours = _palette_colours(stack.page.colormap)
+    white: Any = full_scale(colours.dtype)
+    if alpha is not None or missing is not None:
+        opacity = 1 if alpha is None else alpha / stack.white
+        visible = True if missing is None else ~missing
+        alpha = np.rint(opacity * visible * white).astype(colours.dtype)[..., None]
+    missing = None if missing is None else missing[..., None]
+    return Picture(colours[indices], axes + "S", stack.spacing, missing, white, alpha)
+
+
+def _palette_colours(colormap: Any) -> np.ndarray:
+    """The table has 16 bits. Most hold 8-bit colours, times 257, times 256 or as they are."""
+    for scale in (257, 256, 1):
+        if not (colormap % scale).any() and colormap.max() // scale <= 255:
+            return (colormap.T // scale).astype(np.uint8)
+    return colormap.T.astype(np.uint16)

@@ -1,0 +1,144 @@
+"""One array of a TIFF file, and what its samples mean."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from tifffile import PHOTOMETRIC, TIFF, TiffPage, TiffPageSeries
+
+from tkma_cli.formats.images import tiff_tags
+from tkma_cli.formats.images.picture import Unreadable
+from tkma_cli.formats.images.samples import full_scale
+
+# Colour space and number of colour samples, by photometric interpretation.
+COLOUR_SPACES = {2: ("RGB", 3), 5: ("CMYK", 4), 6: ("YCbCr", 3)} | dict.fromkeys(
+    (8, 9, 10), ("Lab", 3)
+)
+_ONE_SAMPLE = (0, 1, 3, 4)
+# tifffile's other letters are wavelengths (E), unknown (I) or unrelated frames, such as positions.
+_AXIS_LETTERS = {letter: letter for letter in "TZCYXSQ"} | {"E": "C", "I": "Q"}
+_LARGEST_FLOAT32 = 3.4e38
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Pages that form one array. It is described as stored: not turned, and with its alpha."""
+
+    series: TiffPageSeries
+    shape: tuple[int, ...]  # the series reshapes to this
+    axes: str
+    options: dict[str, Any]  # for TiffWriter.write, given an array of `shape_of_pages`
+    spacing: dict[str, float] = field(default_factory=dict)
+    page_options: Sequence[dict[str, Any]] = ()  # if every page has tags of its own
+    mask: TiffPage | None = None  # a page that is false where there is no data
+
+    @property
+    def page(self) -> TiffPage:
+        return self.series.keyframe
+
+    @property
+    def shape_of_pages(self) -> tuple[int, ...]:
+        count = math.prod(self.shape) // self.page.size
+        return (count, *self.page.shape) if count > 1 else self.page.shape
+
+    @property
+    def white(self) -> int | None:
+        if self.series.dtype.kind == "b":
+            return 1
+        bits = tiff_tags.packed_bits(self.page)
+        return 2**bits - 1 if bits else full_scale(self.series.dtype)
+
+    @property
+    def sample_axis(self) -> int | None:
+        has_samples = self.page.samplesperpixel > 1
+        return _sample_axis(self.page, len(self.shape)) if has_samples else None
+
+    @property
+    def alpha_sample(self) -> int | None:
+        """The place of alpha along the sample axis."""
+        if self.sample_axis is None or self.axes[self.sample_axis] in "ZT":
+            return None
+        return _alpha_sample(self.page)
+
+    @property
+    def orientation(self) -> int:
+        value = self.page.tags.valueof(274)
+        return int(value) if value in range(1, 9) else 1
+
+    @property
+    def no_data(self) -> np.generic | None:
+        """GDAL's no-data value, if a sample can equal it. NaN needs no marking."""
+        dtype = self.series.dtype
+        try:
+            text = str(self.page.tags.valueof(tiff_tags.NO_DATA)).strip().replace(",", ".")
+            value = int(text) if text.lstrip("+-").isdigit() else float(text)
+            with np.errstate(over="ignore"):
+                cast_value = dtype.type(value)
+        except (ValueError, OverflowError):
+            return None
+        is_possible = not np.isnan(cast_value) if dtype.kind == "f" else cast_value == value
+        return cast_value if is_possible else None
+
+    def is_no_data(self, values: np.ndarray) -> np.ndarray:
+        """Where stored values equal `no_data`, which must not be None."""
+        no_data: Any = self.no_data
+        if values.dtype == np.float32 and abs(no_data) > _LARGEST_FLOAT32:
+            # The end of the range is often written with too few digits to match exactly.
+            return values * np.sign(no_data) > _LARGEST_FLOAT32
+        return values == no_data
+
+
+def require_whole(stack: Stack) -> None:
+    """Some decoders fill in what a truncated file lacks."""
+    series = stack.series
+    if series.dataoffset is not None:
+        end = series.dataoffset + math.prod(stack.shape) // stack.page.size * stack.page.nbytes
+    else:
+        end = max(
+            offset + count
+            for page in filter(None, series.pages)
+            for offset, count in zip(page.dataoffsets, page.databytecounts, strict=False)
+        )
+    if end > stack.page.parent.filehandle.size:
+        raise EOFError("it ends too soon")
+
+
+def axes_of(page: TiffPage, tifffile_axes: str) -> str:
+    """Samples are colours only if they are just those of a colour space, and perhaps alpha."""
+    letters = [_AXIS_LETTERS.get(letter, "T") for letter in tifffile_axes]
+    if page.samplesperpixel > 1 and letters[at := _sample_axis(page, len(letters))] in "SCQ":
+        _, colours = COLOUR_SPACES.get(page.photometric, ("", 0))
+        is_colour = page.samplesperpixel - (_alpha_sample(page) is not None) == colours
+        letters[at] = "S" if is_colour else "C"
+    return "".join(letters)
+
+
+def _sample_axis(page: TiffPage, ndim: int) -> int:
+    return ndim - page.ndim + page.axes.index("S")
+
+
+def _alpha_sample(page: TiffPage) -> int | None:
+    extras = page.extrasamples
+    if not extras and page.photometric == PHOTOMETRIC.RGB and page.samplesperpixel == 4:
+        return 3  # Early writers left out the tag.
+    first = page.samplesperpixel - len(extras)
+    return next((first + index for index, kind in enumerate(extras) if kind in (1, 2)), None)
+
+
+def require_supported(page: TiffPage) -> None:
+    photometric = tiff_tags.decoded_photometric(page)
+    if page.dtype is None or page.dtype.kind == "c":
+        what = "complex samples" if page.sampleformat > 4 else f"{page.bitspersample}-bit samples"
+    elif photometric not in (*COLOUR_SPACES, *_ONE_SAMPLE):
+        what = f"{getattr(photometric, 'name', 'unknown')} colours"
+    elif photometric == PHOTOMETRIC.YCBCR and page.is_subsampled:
+        what = "subsampled YCbCr colours"
+    elif page.compression not in TIFF.DECOMPRESSORS:
+        what = f"{getattr(page.compression, 'name', 'an unknown')} compression"
+    elif not page.size:
+        raise Unreadable("has a page without pixels. Export it again.")
+    else:
+        return
+    raise Unreadable(f"has {what}, which cannot be read. Save it as a plain grey or RGB TIFF.")

@@ -1,0 +1,119 @@
+"""The keywords of `TiffWriter.write` that store a page as it was stored, with its tags."""
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC, TIFF, TiffPage, TiffTag
+
+from tkma_cli.formats.images.tiff_spacing import resolution
+
+Tag = tuple[int | str, int, int, Any, bool]
+
+DESCRIPTION, COLOUR_MAP, XMP, ICC, NO_DATA = 270, 320, 700, 34675, 42113
+PHOTOSHOP_LAYERS = 37724
+SHAPE_NOTE = re.compile(rb'\{.*"shape":|shape=')  # tifffile's own description
+_SOFTWARE, _RESOLUTION_UNIT = 305, 296
+_FIRST_PRIVATE = 32768
+_SET_BY_KEYWORD = {254, 282, 283, _RESOLUTION_UNIT, _SOFTWARE}
+# Free space, and the settings of the fax, JPEG, YCbCr and LERC encodings.
+_ABOUT_OLD_BYTES = {288, 289, 292, 293, 326, 327, 328, 347, *range(512, 522), 530, 531, 50674}
+_YCBCR_SCALES = {529, 532}
+_LEFT_OUT = {*TIFF.TAG_FILTERED, *_SET_BY_KEYWORD, *_ABOUT_OLD_BYTES, PHOTOSHOP_LAYERS}
+_EXACT_COMPRESSIONS = {
+    COMPRESSION.NONE,
+    COMPRESSION.LZW,
+    COMPRESSION.ADOBE_DEFLATE,
+    COMPRESSION.PACKBITS,
+    COMPRESSION.LZMA,
+    COMPRESSION.ZSTD,
+}
+_JPEG_COMPRESSIONS = {6, 7, 33007, 34892}
+_RGB_COMPRESSIONS = {33003, 33004, 33005, 34712, 50001}  # JPEG 2000 and WebP
+
+
+def decoded_photometric(page: TiffPage) -> int:
+    """What the samples mean once tifffile has decoded them."""
+    is_jpeg = page.compression in _JPEG_COMPRESSIONS and not page.extrasamples
+    converts = page.planarconfig == 1 and (is_jpeg or page.compression in _RGB_COMPRESSIONS)
+    if page.photometric == PHOTOMETRIC.YCBCR and converts:
+        return PHOTOMETRIC.RGB
+    return page.photometric
+
+
+def packed_bits(page: TiffPage) -> int | None:
+    """The depth of unsigned samples that do not fill their type, such as 4 or 12."""
+    bits, dtype = page.bitspersample, page.dtype
+    is_packed = dtype is not None and dtype.kind == "u" and isinstance(bits, int)
+    return bits if is_packed and dtype is not None and bits < 8 * dtype.itemsize else None
+
+
+def write_options(
+    page: TiffPage, *, without: Collection[int] = (), private: bool = True
+) -> dict[str, Any]:
+    """`private` tags are left out where they may point at places in the old file."""
+    photometric = decoded_photometric(page)
+    without = {*without, *_LEFT_OUT}
+    if photometric != PHOTOMETRIC.YCBCR:
+        without |= _YCBCR_SCALES
+    if photometric == PHOTOMETRIC.PALETTE:
+        without.add(COLOUR_MAP)
+    tags = [
+        (tag.code, int(tag.dtype), tag.count, raw_value(tag), True)
+        for tag in page.tags
+        if tag.code not in without
+        and tag.dtype not in (DATATYPE.IFD, DATATYPE.IFD8)
+        and tag.count
+        and (private or tag.code < _FIRST_PRIVATE or tag.code == ICC)
+    ]
+    software = page.tags.get(_SOFTWARE)
+    return {
+        "photometric": photometric,
+        "colormap": page.colormap if photometric == PHOTOMETRIC.PALETTE else None,
+        "subfiletype": page.subfiletype & ~1 or None,
+        "software": raw_value(software) if software else False,
+        "metadata": None,
+        "extratags": tags,
+        **_resolution_options(page),
+        **_storage_options(page),
+    }
+
+
+def _resolution_options(page: TiffPage) -> dict[str, Any]:
+    if resolution(page) is None:
+        return {}
+    unit = page.tags.valueof(_RESOLUTION_UNIT, 2)
+    fractions = (page.tags.valueof(282), page.tags.valueof(283))
+    return {"resolution": fractions, "resolutionunit": unit if 1 <= unit <= 5 else 1}
+
+
+def _storage_options(page: TiffPage) -> dict[str, Any]:
+    compression = page.compression
+    if compression not in _EXACT_COMPRESSIONS:
+        compression = COMPRESSION.ADOBE_DEFLATE
+    if bits := packed_bits(page):
+        compression = COMPRESSION.NONE  # tifffile cannot compress packed samples.
+    # The floating-point predictor is the only one that tifffile writes for floats.
+    predicts = page.predictor > 1 and compression not in (COMPRESSION.NONE, COMPRESSION.PACKBITS)
+    is_tiled = page.tile and not bits and not any(length % 16 for length in page.tile[-2:])
+    return {
+        "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
+        "extrasamples": page.extrasamples or None,
+        "volumetric": page.imagedepth > 1,
+        "bitspersample": bits,
+        "compression": compression,
+        "predictor": predicts and page.bitspersample in (8, 16, 32),
+        "tile": page.tile if is_tiled else None,
+    }
+
+
+def raw_value(tag: TiffTag) -> bytes:
+    """In the file's byte order, which the new file must therefore share."""
+    file = tag.parent.filehandle
+    file.seek(tag.valueoffset)
+    return file.read(tag.valuebytecount)
+
+
+def raw_text(page: TiffPage, code: int) -> bytes:
+    tag = page.tags.get(code)
+    return raw_value(tag).rstrip(b"\0") if tag else b""
