@@ -35,9 +35,7 @@ def read_image(path: Path, bytes_per_value: float = 0) -> ImageFile:
 @contextmanager
 def _decoding(name: str, kind: str) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            # Pillow remarks on odd EXIF entries, which are copied as they are.
-            warnings.filterwarnings("ignore", module=r"PIL\.")
+        with _quiet_pillow():
             yield
     except (InputError, Unreadable):
         raise
@@ -48,6 +46,14 @@ def _decoding(name: str, kind: str) -> Iterator[None]:
         raise Unreadable(
             f"this {kind} file is damaged or truncated ({detail}). Copy or export it again."
         ) from error
+
+
+@contextmanager
+def _quiet_pillow() -> Iterator[None]:
+    """It remarks on odd EXIF entries, which do not touch the picture."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"PIL\.")
+        yield
 
 
 def check_output(image: ImageFile, path: Path, quality: int | None) -> None:
@@ -71,7 +77,7 @@ def write_image(
         for picture, result in zip(image.pictures, results, strict=True)
     ]
     kind = BY_SUFFIX[suffix]
-    with open_output(path, seekable=kind is TIFF) as stream:
+    with open_output(path, seekable=kind is TIFF) as stream, _quiet_pillow():
         kind.codec.write(pictures, stream, suffix, quality)
 
 

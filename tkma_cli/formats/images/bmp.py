@@ -49,7 +49,7 @@ def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: i
     image = pillow.to_image(frame)
     if picture.white == 1 and image.mode == "L":
         image = image.convert("1")
-    image.save(stream, "BMP", dpi=metadata.dpi or (0, 0))
+    stream.write(pillow.encode(image, ".bmp", dpi=metadata.dpi or (0, 0)))
 
 
 def _write_version_5(frame: np.ndarray, metadata: Metadata, stream: BinaryIO) -> None:

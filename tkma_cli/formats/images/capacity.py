@@ -23,6 +23,8 @@ def obstacle(image: ImageFile, suffix: str) -> str | None:
     for picture in image.pictures:
         if not kind.alpha and is_translucent(picture):
             return "transparency (alpha)"
+        if kind is not NPY and picture.pixels.itemsize > 8:
+            return "values of extended precision"
         if kind.bits and (found := _depth_obstacle(picture, kind.bits)):
             return found
         if kind.bits and (found := _layout_obstacle(picture, suffix)):
@@ -68,15 +70,19 @@ def losses(image: ImageFile, kind: Format) -> list[str]:
     """Names of what the format has no place for, though it can show the image."""
     lost: list[str] = []
     for picture in image.pictures:
+        is_converted = image.suffix not in kind.suffixes
+        if is_converted and picture.missing is not None and picture.alpha is None:
+            lost.append("marking of pixels without data")
+        if kind is NPY:
+            continue  # Whoever asks for a bare array does not expect metadata in it.
         lost += [name for field, name in _METADATA_NAMES.items() if _is_lost(picture, field, kind)]
-        if image.suffix not in kind.suffixes:
+        if is_converted:
             lost += picture.metadata.native
         if picture.alpha is not None and not kind.alpha:
             lost.append("alpha channel (which is opaque throughout)")
         if picture.animation and not kind.animation:
             lost.append("frame timing")
-    # Whoever asks for a bare array does not expect metadata in it.
-    return [] if kind is NPY else list(dict.fromkeys(lost))
+    return list(dict.fromkeys(lost))
 
 
 def _is_lost(picture: Picture, field: str, kind: Format) -> bool:

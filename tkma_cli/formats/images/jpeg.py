@@ -77,9 +77,9 @@ def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: i
         for data in (metadata.exif, metadata.xmp, metadata.comment)
     )
     mode = "CMYK" if picture.colour_space == "CMYK" else None
-    pillow.to_image(interleave(picture, alpha=False)[0], mode).save(
-        stream,
-        "JPEG",
+    file = pillow.encode(
+        pillow.to_image(interleave(picture, alpha=False)[0], mode),
+        ".jpg",
         quality=quality or pillow.LOSSY_QUALITY,
         subsampling="4:4:4",
         icc_profile=metadata.icc,
@@ -89,3 +89,4 @@ def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: i
         dpi=[min(dots, _MOST_DPI) for dots in metadata.dpi or (0, 0)],
         extra=picture.storage.segments if isinstance(picture.storage, _Storage) else b"",
     )
+    stream.write(file)

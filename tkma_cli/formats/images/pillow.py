@@ -1,10 +1,10 @@
 """Arrays from and to Pillow's images.
 
-Files are opened by their plugin's own class, not by `Image.open`. That imports no other plugin,
-and leaves the limit on size to the memory budget instead of Pillow's fixed count of pixels.
+Files are opened by their plugin's own class: `Image.open` would import other plugins too.
 """
 
-from typing import Any, BinaryIO
+from io import BytesIO
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageSequence
@@ -15,7 +15,7 @@ from tkma_cli.formats.images.picture import Animation, Metadata
 EXIF_LABEL = b"Exif\0\0"
 LOSSY_QUALITY = 95
 
-# Frames of an animation are checked against this limit again as they are composed.
+# The memory budget limits the size. Pillow's fixed count would refuse a 200-megapixel photograph.
 Image.MAX_IMAGE_PIXELS = None
 
 
@@ -62,11 +62,19 @@ def to_image(frame: np.ndarray, mode: str | None = None) -> Image.Image:
     return Image.frombuffer(mode, (width, height), data, "raw", mode, 0, 1)
 
 
-def save_frames(
-    frames: np.ndarray, animation: Animation | None, stream: BinaryIO, kind: str, **options: Any
-) -> None:
+def encode(image: Image.Image, suffix: str, **options: Any) -> bytes:
+    file = BytesIO()
+    # Given a name and no format, Pillow imports only the plugin that the name calls for.
+    file.name = f"image{suffix}"
+    image.save(file, **options)
+    return file.getvalue()
+
+
+def encode_frames(
+    frames: np.ndarray, animation: Animation | None, suffix: str, **options: Any
+) -> bytes:
     first, *rest = map(to_image, frames)
     if animation:
         durations = [round(duration) for duration in animation.durations]
         options.update(save_all=True, append_images=rest, duration=durations, loop=animation.plays)
-    first.save(stream, kind, **options)
+    return encode(first, suffix, **options)

@@ -1,11 +1,13 @@
 """PNG of every colour type and depth. Pillow cuts 16-bit colour to 8, so libpng does that."""
 
 import logging
+import math
 import struct
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from io import BytesIO
+from itertools import pairwise
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from PIL import PngImagePlugin
 from tkma_cli.formats.images import pillow, png_chunks
 from tkma_cli.formats.images.budget import Budget
 from tkma_cli.formats.images.orientation import exif_orientation, upright
-from tkma_cli.formats.images.picture import Animation, Picture, Unreadable
+from tkma_cli.formats.images.picture import Picture, Unreadable
 from tkma_cli.formats.images.png_chunks import Chunk
 from tkma_cli.formats.images.samples import from_frames, interleave, mask_or_none, step_off
 
@@ -80,10 +82,21 @@ def _read_still(chunks: Sequence[Chunk], header: _Header) -> Picture:
         frames = png_decode(file)[None]
     else:
         frames = pillow.decode(PngImagePlugin.PngImageFile(BytesIO(file)))
+        if (frames[0, -1] == frames[0, -1, 0]).all():
+            _require_all_rows(chunks, header)
     white = 255 if has_palette else 2**header.depth - 1
     if white in (3, 15):
         frames = frames // (255 // white)  # Pillow stretches them to eight bits.
     return from_frames(frames, has_alpha=frames.shape[-1] in (2, 4), white=white)
+
+
+def _require_all_rows(chunks: Sequence[Chunk], header: _Header) -> None:
+    """Pillow leaves blank the rows that the data does not reach."""
+    samples = 1 if header.colour_type == _PALETTE else _SAMPLES[header.colour_type]
+    needed = header.height * (1 + math.ceil(header.width * samples * header.depth / 8))
+    data = b"".join(chunk.data for chunk in chunks if chunk.kind == b"IDAT")
+    if len(zlib.decompressobj().decompress(data, needed)) < needed:
+        raise EOFError("rows are missing")
 
 
 def _read_animation(chunks: Sequence[Chunk], header: _Header, budget: Budget) -> Picture:
@@ -91,11 +104,23 @@ def _read_animation(chunks: Sequence[Chunk], header: _Header, budget: Budget) ->
     image = PngImagePlugin.PngImageFile(BytesIO(png_chunks.join(wanted)))
     if header.depth == 16 or image.default_image:
         what = "16-bit frames" if header.depth == 16 else "a still picture besides its frames"
-        raise Unreadable(f"is an animated PNG with {what}. Save the frames as a TIFF stack.")
+        raise _unsupported_animation(what)
     mode = "RGB" if _SAMPLES[header.colour_type] > 2 else "L"
     mode += "A" if image.has_transparency_data else ""
     frames, animation = pillow.decode_animation(image, mode, budget)
+    # Pillow lays a half-transparent pixel over another wrongly: it averages their alphas.
+    blends = any(chunk.data[-1] for chunk in [c for c in chunks if c.kind == b"fcTL"][1:])
+    if blends and mode.endswith("A") and _partial_alpha_changes(frames[..., -1]):
+        raise _unsupported_animation("half-transparent frames laid over each other")
     return from_frames(frames, has_alpha=mode.endswith("A"), animation=animation)
+
+
+def _partial_alpha_changes(alpha: np.ndarray) -> bool:
+    return any(((new != old) & (new > 0) & (new < 255)).any() for old, new in pairwise(alpha))
+
+
+def _unsupported_animation(what: str) -> Unreadable:
+    return Unreadable(f"is an animated PNG with {what}. Save its frames as a TIFF stack.")
 
 
 def _without_palette(chunk: Chunk, palette: bytes) -> Chunk:
@@ -146,24 +171,18 @@ def _encode(picture: Picture) -> bytes:
         from imagecodecs import PNG, png_encode
 
         samples = np.ascontiguousarray(frames[0])
-        return bytes(png_encode(samples, level=_LEVEL, strategy=_STRATEGY, filter=PNG.FILTER.UP))
-    return _encode_bytes(frames, picture.animation)
-
-
-def _encode_bytes(frames: np.ndarray, animation: Animation | None) -> bytes:
-    file = BytesIO()
-    options = {"compress_level": _LEVEL, "compress_type": _STRATEGY}
-    pillow.save_frames(frames, animation, file, "PNG", **options)
-    return file.getvalue()
+        return bytes(png_encode(samples, level=_LEVEL, strategy=_STRATEGY, filter=PNG.FILTER.SUB))
+    return pillow.encode_frames(
+        frames, picture.animation, ".png", compress_level=_LEVEL, compress_type=_STRATEGY
+    )
 
 
 def _encode_packed(frame: np.ndarray, depth: int) -> bytes:
     """Pillow packs only palette indices. Without their palette they are grey levels."""
-    file = BytesIO()
     image = pillow.to_image(frame, "P")
     image.putpalette(bytes(3 << depth))
-    image.save(file, "PNG", bits=depth)
+    file = pillow.encode(image, ".png", bits=depth)
     height, width, _ = frame.shape
     header = Chunk(b"IHDR", struct.pack(">IIBB3x", width, height, depth, _GREY))
-    data = [chunk for chunk in png_chunks.split(file.getvalue()) if chunk.kind == b"IDAT"]
+    data = [chunk for chunk in png_chunks.split(file) if chunk.kind == b"IDAT"]
     return png_chunks.join([header, *data])

@@ -40,6 +40,8 @@ def from_frames(frames: np.ndarray, *, has_alpha: bool, **fields: Any) -> Pictur
 def photograph_axes(picture: Picture) -> str:
     """The picture's axes. A bare array is taken for a photograph if it is shaped like one."""
     shape = picture.pixels.shape
+    if picture.axes == "YXC" and shape[-1] == 3:
+        return "YXS"
     if picture.axes:
         return picture.axes
     if len(shape) == 3 and shape[-1] in (1, 3, 4):

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import BinaryIO
 
+from tifffile import TiffFile
+
 from tkma_cli.formats.images import tiff_tags
 from tkma_cli.formats.images.budget import Budget
 from tkma_cli.formats.images.orientation import upright
@@ -24,7 +26,6 @@ _NATIVE_TAGS = {
     33922: "GeoTIFF tags",
     34264: "GeoTIFF tags",
     34735: "GeoTIFF tags",
-    tiff_tags.NO_DATA: "no-data value",
 }
 _NATIVE_KINDS = {"imagej": "ImageJ settings", "ome": "OME description"}
 
@@ -37,7 +38,7 @@ def read(stream: BinaryIO, budget: Budget) -> list[Picture]:
             budget.reserve(shape, stack.series.dtype.itemsize)
             require_whole(stack)
         has_exif = any(code in tiff.pages.first.tags for code in _EXIF_TAGS)
-        exif = _read_exif(stream, budget.name) if has_exif else b""
+        exif = _read_exif(tiff, stream, budget.name) if has_exif else b""
         return [_read_stack(stack, b"" if index else exif) for index, stack in enumerate(stacks)]
 
 
@@ -49,11 +50,11 @@ def _read_stack(stack: Stack, exif: bytes) -> Picture:
     return upright(picture, stack.orientation)
 
 
-def _read_exif(stream: BinaryIO, name: str) -> bytes:
+def _read_exif(tiff: TiffFile, stream: BinaryIO, name: str) -> bytes:
     from tkma_cli.formats.images import tiff_exif
 
     try:
-        return tiff_exif.extract(stream)
+        return tiff_exif.extract(tiff, stream)
     except tiff_exif.DAMAGE:
         warn(f"{name}: its EXIF data cannot be read, and is left out.")
         return b""
@@ -64,8 +65,6 @@ def _metadata(stack: Stack, exif: bytes) -> Metadata:
     native = [name for code, name in _NATIVE_TAGS.items() if code in page.tags]
     if kind in _NATIVE_KINDS:
         native.append(_NATIVE_KINDS[kind])
-    if stack.mask is not None:
-        native.append("mask")
     description = tiff_tags.raw_text(page, tiff_tags.DESCRIPTION)
     is_comment = kind == "generic" and not tiff_tags.SHAPE_NOTE.match(description)
     dots, per_inch = resolution(page), _UNITS_PER_INCH.get(page.resolutionunit)

@@ -6,32 +6,32 @@ from typing import Any, BinaryIO
 from PIL import ExifTags, Image, TiffImagePlugin
 from tifffile import TiffFile
 
-from tkma_cli.formats.images.tiff_tags import Tag
+from tkma_cli.formats.images.tiff_tags import DESCRIPTION, Tag
 
 _DIRECTORIES = {ExifTags.IFD.Exif: "ExifTag", ExifTags.IFD.GPSInfo: "GPSTag"}
-# Description, make, model, date, artist and copyright.
-_TEXT_TAGS = (270, 271, 272, 306, 315, 33432)
+# Description, make, model, software, date, artist and copyright.
+_TEXT_TAGS = (270, 271, 272, 305, 306, 315, 33432)
 _ASCII, _LONG, _LONG8 = 2, 4, 16
 _PLACEHOLDER = 8  # tifffile skips a tag whose pointer leads outside the file.
 # What Pillow raises on entries that make no sense.
 DAMAGE = (SyntaxError, ValueError, TypeError, KeyError, OSError, struct.error)
 
 
-def extract(stream: BinaryIO) -> bytes:
+def extract(tiff: TiffFile, stream: BinaryIO) -> bytes:
     """The first page's EXIF, as a block that other formats can hold."""
-    stream.seek(0)
+    if tiff.is_bigtiff and tiff.byteorder == ">":
+        raise ValueError("Pillow cannot read big-endian BigTIFF")
     source, block = Image.Exif(), Image.Exif()
-    source.load_from_fp(stream)
-    block.update({tag: source[tag] for tag in _TEXT_TAGS[1:] if tag in source})
+    source.bigtiff, source.endian = tiff.is_bigtiff, tiff.byteorder
+    source.load_from_fp(stream, tiff.pages.first.offset)
+    block.update({tag: text for tag, text in _texts(source).items() if tag != DESCRIPTION})
     block.update(_directories(source))
     return block.tobytes().removeprefix(b"Exif\0\0")
 
 
 def text_tags(exif: bytes) -> list[Tag]:
     """The entries that TIFF keeps among the page's own tags."""
-    found = _parsed(exif)
-    texts = {tag: found[tag] for tag in _TEXT_TAGS if isinstance(found.get(tag), str)}
-    return [(tag, _ASCII, 0, text.encode("latin-1"), True) for tag, text in texts.items()]
+    return [(tag, _ASCII, 0, text, True) for tag, text in _texts(_parsed(exif)).items()]
 
 
 def pointer_tags(exif: bytes) -> list[Tag]:
@@ -65,6 +65,13 @@ def _new_directory(header: bytes, is_big: bool, tag: int) -> TiffImagePlugin.Ima
     # Pillow recognises BigTIFF by a little-endian header only.
     start = b"II+\0" + bytes(12) if is_big else header[:8]
     return TiffImagePlugin.ImageFileDirectory_v2(start, prefix=header[:2], group=tag)
+
+
+def _texts(exif: Image.Exif) -> dict[int, bytes]:
+    """As bytes, which Pillow decodes as Latin-1 but would write back as ASCII."""
+    return {
+        tag: exif[tag].encode("latin-1") for tag in _TEXT_TAGS if isinstance(exif.get(tag), str)
+    }
 
 
 def _parsed(exif: bytes) -> Image.Exif:

@@ -13,7 +13,7 @@ from tifffile import TiffFile, TiffPage, TiffPageSeries
 from tkma_cli.formats.images import tiff_tags
 from tkma_cli.formats.images.picture import Unreadable
 from tkma_cli.formats.images.tiff_spacing import imagej_spacing, ome_spacing
-from tkma_cli.formats.images.tiff_stack import Stack, axes_of, require_supported
+from tkma_cli.formats.images.tiff_stack import Stack, require_supported
 from tkma_cli.runtime.messages import warn
 
 _BROKEN_CHAIN = re.compile("invalid page offset|invalid offset to|corrupted tag list of page")
@@ -105,7 +105,7 @@ def _run_stack(pages: Sequence[TiffPage], mask: TiffPage | None) -> Stack:
     series = TiffPageSeries(pages, shape, page.dtype, axes, kind="generic", squeeze=False)
     stale = [tiff_tags.DESCRIPTION] if page.parent.is_ome else []
     options = [tiff_tags.write_options(one, without=stale) for one in pages]
-    return Stack(series, shape, axes_of(page, axes), options[0], page_options=options, mask=mask)
+    return Stack(series, shape, axes, options[0], page_options=options, mask=mask)
 
 
 def _series_stacks(tiff: TiffFile, series: Sequence[TiffPageSeries], name: str) -> list[Stack]:
@@ -161,4 +161,4 @@ def _shape_and_axes(series: TiffPageSeries) -> tuple[tuple[int, ...], str]:
         shape, axes = (
             ((count, *page.shape), "Q" + page.axes) if count > 1 else (page.shape, page.axes)
         )
-    return shape, axes_of(page, axes)
+    return shape, axes

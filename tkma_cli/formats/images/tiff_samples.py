@@ -121,7 +121,7 @@ def _flip_scale(stack: Stack, values: np.ndarray, axes: str) -> np.ndarray:
     """Make unsigned values rise with what they show. Done twice, it changes nothing."""
     if values.dtype.kind != "u" or stack.white is None:
         return values
-    if stack.page.photometric == PHOTOMETRIC.MINISWHITE:
+    if tiff_tags.decoded_photometric(stack.page) == PHOTOMETRIC.MINISWHITE:
         return stack.white - values
     if stack.page.photometric == PHOTOMETRIC.CIELAB and "S" in axes:
         # a* and b* are signed, though the sample format does not say so.

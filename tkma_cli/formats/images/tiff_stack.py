@@ -28,7 +28,7 @@ class Stack:
 
     series: TiffPageSeries
     shape: tuple[int, ...]  # the series reshapes to this
-    axes: str
+    stated_axes: str  # in tifffile's letters
     options: dict[str, Any]  # for TiffWriter.write, given an array of `shape_of_pages`
     spacing: dict[str, float] = field(default_factory=dict)
     page_options: Sequence[dict[str, Any]] = ()  # if every page has tags of its own
@@ -40,8 +40,10 @@ class Stack:
 
     @property
     def shape_of_pages(self) -> tuple[int, ...]:
-        count = math.prod(self.shape) // self.page.size
-        return (count, *self.page.shape) if count > 1 else self.page.shape
+        page = self.page
+        # tifffile takes a last axis of length 1 for the samples, so a single column needs another.
+        samples = (1,) if page.imagewidth == page.samplesperpixel == 1 else ()
+        return (math.prod(self.shape) // page.size, *page.shape, *samples)
 
     @property
     def white(self) -> int | None:
@@ -51,16 +53,28 @@ class Stack:
         return 2**bits - 1 if bits else full_scale(self.series.dtype)
 
     @property
+    def axes(self) -> str:
+        """Samples are colours only if they are just those of a colour space, and perhaps alpha."""
+        letters = [_AXIS_LETTERS.get(letter, "T") for letter in self.stated_axes]
+        if (axis := self.sample_axis) is not None:
+            _, colours = COLOUR_SPACES.get(self.page.photometric, ("", 0))
+            is_colour = self.shape[axis] - (self.alpha_sample is not None) == colours
+            letters[axis] = "S" if is_colour else "C"
+        return "".join(letters)
+
+    @property
     def sample_axis(self) -> int | None:
-        has_samples = self.page.samplesperpixel > 1
-        return _sample_axis(self.page, len(self.shape)) if has_samples else None
+        """tifffile stores any three or four slices as planar RGB, so stated axes come first."""
+        page = self.page
+        if page.samplesperpixel == 1:
+            return None
+        axis = len(self.shape) - page.ndim + page.axes.index("S")
+        return axis if self.stated_axes[axis] in "SQ" or self.stated_axes[axis:] == "C" else None
 
     @property
     def alpha_sample(self) -> int | None:
         """The place of alpha along the sample axis."""
-        if self.sample_axis is None or self.axes[self.sample_axis] in "ZT":
-            return None
-        return _alpha_sample(self.page)
+        return None if self.sample_axis is None else _alpha_sample(self.page)
 
     @property
     def orientation(self) -> int:
@@ -103,20 +117,6 @@ def require_whole(stack: Stack) -> None:
         )
     if end > stack.page.parent.filehandle.size:
         raise EOFError("it ends too soon")
-
-
-def axes_of(page: TiffPage, tifffile_axes: str) -> str:
-    """Samples are colours only if they are just those of a colour space, and perhaps alpha."""
-    letters = [_AXIS_LETTERS.get(letter, "T") for letter in tifffile_axes]
-    if page.samplesperpixel > 1 and letters[at := _sample_axis(page, len(letters))] in "SCQ":
-        _, colours = COLOUR_SPACES.get(page.photometric, ("", 0))
-        is_colour = page.samplesperpixel - (_alpha_sample(page) is not None) == colours
-        letters[at] = "S" if is_colour else "C"
-    return "".join(letters)
-
-
-def _sample_axis(page: TiffPage, ndim: int) -> int:
-    return ndim - page.ndim + page.axes.index("S")
 
 
 def _alpha_sample(page: TiffPage) -> int | None:

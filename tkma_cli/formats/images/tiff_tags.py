@@ -1,6 +1,7 @@
 """The keywords of `TiffWriter.write` that store a page as it was stored, with its tags."""
 
 import re
+import struct
 from collections.abc import Collection
 from typing import Any
 
@@ -13,8 +14,10 @@ Tag = tuple[int | str, int, int, Any, bool]
 DESCRIPTION, COLOUR_MAP, XMP, ICC, NO_DATA = 270, 320, 700, 34675, 42113
 PHOTOSHOP_LAYERS = 37724
 SHAPE_NOTE = re.compile(rb'\{.*"shape":|shape=')  # tifffile's own description
-_SOFTWARE, _RESOLUTION_UNIT = 305, 296
+_PHOTOMETRIC, _RESOLUTION_UNIT, _SOFTWARE = 262, 296, 305
+_FLOAT = 3
 _FIRST_PRIVATE = 32768
+_FRACTION_TYPES: dict[int, str] = {DATATYPE.RATIONAL: "I", DATATYPE.SRATIONAL: "i"}
 _SET_BY_KEYWORD = {254, 282, 283, _RESOLUTION_UNIT, _SOFTWARE}
 # Free space, and the settings of the fax, JPEG, YCbCr and LERC encodings.
 _ABOUT_OLD_BYTES = {288, 289, 292, 293, 326, 327, 328, 347, *range(512, 522), 530, 531, 50674}
@@ -34,6 +37,8 @@ _RGB_COMPRESSIONS = {33003, 33004, 33005, 34712, 50001}  # JPEG 2000 and WebP
 
 def decoded_photometric(page: TiffPage) -> int:
     """What the samples mean once tifffile has decoded them."""
+    if _PHOTOMETRIC not in page.tags and page.bitspersample != 1:
+        return PHOTOMETRIC.MINISBLACK  # tifffile assumes a fax's white-is-zero.
     is_jpeg = page.compression in _JPEG_COMPRESSIONS and not page.extrasamples
     converts = page.planarconfig == 1 and (is_jpeg or page.compression in _RGB_COMPRESSIONS)
     if page.photometric == PHOTOMETRIC.YCBCR and converts:
@@ -44,8 +49,9 @@ def decoded_photometric(page: TiffPage) -> int:
 def packed_bits(page: TiffPage) -> int | None:
     """The depth of unsigned samples that do not fill their type, such as 4 or 12."""
     bits, dtype = page.bitspersample, page.dtype
-    is_packed = dtype is not None and dtype.kind == "u" and isinstance(bits, int)
-    return bits if is_packed and dtype is not None and bits < 8 * dtype.itemsize else None
+    if dtype is None or dtype.kind != "u" or not isinstance(bits, int):
+        return None
+    return bits if bits < 8 * dtype.itemsize else None
 
 
 def write_options(
@@ -59,7 +65,7 @@ def write_options(
     if photometric == PHOTOMETRIC.PALETTE:
         without.add(COLOUR_MAP)
     tags = [
-        (tag.code, int(tag.dtype), tag.count, raw_value(tag), True)
+        (tag.code, int(tag.dtype), tag.count, _writable_value(tag), True)
         for tag in page.tags
         if tag.code not in without
         and tag.dtype not in (DATATYPE.IFD, DATATYPE.IFD8)
@@ -93,7 +99,6 @@ def _storage_options(page: TiffPage) -> dict[str, Any]:
         compression = COMPRESSION.ADOBE_DEFLATE
     if bits := packed_bits(page):
         compression = COMPRESSION.NONE  # tifffile cannot compress packed samples.
-    # The floating-point predictor is the only one that tifffile writes for floats.
     predicts = page.predictor > 1 and compression not in (COMPRESSION.NONE, COMPRESSION.PACKBITS)
     is_tiled = page.tile and not bits and not any(length % 16 for length in page.tile[-2:])
     return {
@@ -102,9 +107,19 @@ def _storage_options(page: TiffPage) -> dict[str, Any]:
         "volumetric": page.imagedepth > 1,
         "bitspersample": bits,
         "compression": compression,
-        "predictor": predicts and page.bitspersample in (8, 16, 32),
+        "predictor": predicts
+        and (page.bitspersample in (8, 16, 32) or page.sampleformat == _FLOAT),
         "tile": page.tile if is_tiled else None,
     }
+
+
+def _writable_value(tag: TiffTag) -> Any:
+    """Given fractions as bytes, tifffile would count each of them twice."""
+    value = raw_value(tag)
+    if tag.dtype in _FRACTION_TYPES:
+        layout = f"{tag.parent.tiff.byteorder}{2 * tag.count}{_FRACTION_TYPES[tag.dtype]}"
+        return struct.unpack(layout, value)
+    return value
 
 
 def raw_value(tag: TiffTag) -> bytes:

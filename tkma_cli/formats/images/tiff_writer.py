@@ -30,6 +30,8 @@ def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: i
     exif = stored.exif if stored else pictures[0].metadata.exif
     exif_tags = _exif_tags(exif, with_text=not stored) if exif else []
     samples, options = parts[0]
+    if options.get("description"):
+        exif_tags = [tag for tag in exif_tags if tag[0] != tiff_tags.DESCRIPTION]
     parts[0] = samples, options | {"extratags": [*options["extratags"], *exif_tags]}
 
     is_big = bool(source and source.is_bigtiff) or suffix in (".btf", ".tf8") or _is_big(parts)
@@ -73,7 +75,7 @@ def _parts(picture: Picture) -> Iterator[Part]:
         every = [_as_colours(one, pages) for one in stack.page_options or [stack.options]]
     else:
         pixels = turn_back(picture.pixels, axes, stack.orientation)
-        pages = to_samples(stored, pixels).reshape(-1, *stack.page.shape)
+        pages = to_samples(stored, pixels).reshape(stack.shape_of_pages)
         every = list(stack.page_options or [stack.options])
     if len(every) == len(pages):
         yield from zip(pages, every, strict=True)
@@ -89,7 +91,8 @@ def _as_colours(options: dict[str, Any], pages: np.ndarray) -> dict[str, Any]:
     tags = [
         tag
         for tag in options["extratags"]
-        if tag[0] not in _NOT_FOR_COLOURS and not tiff_tags.SHAPE_NOTE.match(tag[3])
+        if tag[0] not in _NOT_FOR_COLOURS
+        and not (tag[0] == tiff_tags.DESCRIPTION and tiff_tags.SHAPE_NOTE.match(tag[3]))
     ]
     return options | {
         "photometric": "rgb",
@@ -102,7 +105,7 @@ def _as_colours(options: dict[str, Any], pages: np.ndarray) -> dict[str, Any]:
 
 
 def _plain_part(picture: Picture) -> Part:
-    axes, samples = photograph_axes(picture), picture.pixels
+    axes, samples = photograph_axes(picture), np.atleast_2d(picture.pixels)
     colours = samples.shape[axes.index("S")] if "S" in axes else 1
     if picture.alpha is not None:
         samples, axes = with_alpha(picture), axes.removesuffix("S") + "S"
@@ -116,7 +119,7 @@ def _plain_part(picture: Picture) -> Part:
         options["planarconfig"] = "contig" if axes.endswith("S") else "separate"
     if picture.alpha is not None:
         options |= {"extrasamples": ["unassalpha"], "planarconfig": "contig"}
-    if axes not in ("YX", "YXS"):
+    if samples.ndim > 2 and axes != "YXS":
         options["metadata"] = {"axes": axes} if picture.axes else {}
     return samples, options
 

@@ -62,11 +62,10 @@ def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: i
     (picture,) = pictures
     metadata = picture.metadata
     is_lossless = quality is None and not picture.lossy
-    pillow.save_frames(
+    file = pillow.encode_frames(
         grey_to_colour(interleave(picture, alpha=True)),
         picture.animation,
-        stream,
-        "WEBP",
+        ".webp",
         lossless=is_lossless,
         quality=_LOSSLESS_EFFORT if is_lossless else quality or pillow.LOSSY_QUALITY,
         exact=True,  # Keeps the colours under transparent pixels.
@@ -74,3 +73,4 @@ def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: i
         exif=metadata.exif,
         xmp=metadata.xmp,
     )
+    stream.write(file)
