@@ -1,0 +1,102 @@
+"""The duality gap, what it proves, and the stop rule built on it.
+
+For a dual p inside its constraint and u = x − Bᵀp, the gap is μ·TV(u) − ⟨Bu, p⟩ ≥ ‖u − u*‖².
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from tkma_cli.engine.driver import Progress
+
+# By default the certified distance may be this share of the RMS of u − x.
+DEFAULT_SHARE = 0.03
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Sums over a set of values, in the image's units. Those of disjoint sets add up."""
+
+    values: int = 0
+    gap: float = 0.0
+    weighted_tv: float = 0.0
+    squared_change: float = 0.0
+    squared_rounding: float = 0.0
+
+    @classmethod
+    def from_normalised(cls, sums: np.ndarray, mu: float, dtype: np.dtype) -> Self:
+        """From (values, gap, TV, ‖u − x‖², ‖x‖²) of x/μ, for a solver that keeps `dtype`."""
+        values, gap, tv, squared_change, squared_size = map(float, sums)
+        # Storing x and u in `dtype` moves the answer by a few roundings, which the gap cannot see.
+        rounding = (4 * float(np.finfo(dtype).eps)) ** 2 * squared_size
+        scaled = (max(gap, 0.0), tv, squared_change, rounding if squared_change else 0.0)
+        return cls(round(values), *(mu * total * mu for total in scaled))
+
+    def __add__(self, other: "Certificate") -> "Certificate":
+        return Certificate(**{name: own + vars(other)[name] for name, own in vars(self).items()})
+
+    @property
+    def objective(self) -> float:
+        return self.squared_change / 2 + self.weighted_tv
+
+    @property
+    def error_bound(self) -> float:
+        """No less than the RMS distance from u to the exact minimiser."""
+        return self._rms(self.gap) + self._rms(self.squared_rounding)
+
+    @property
+    def change(self) -> float:
+        """The RMS of u − x."""
+        return self._rms(self.squared_change)
+
+    def _rms(self, total: float) -> float:
+        return math.sqrt(total / max(self.values, 1))
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A certified distance: `max_error`, or else `share` of the change."""
+
+    max_error: float | None = None
+    share: float = DEFAULT_SHARE
+
+    def allowed(self, certificate: Certificate) -> float:
+        return self.share * certificate.change if self.max_error is None else self.max_error
+
+    def is_met(self, certificate: Certificate) -> bool:
+        return certificate.error_bound <= self.allowed(certificate)
+
+    def tightened(self, factor: float) -> "Goal":
+        return Goal(self.max_error and self.max_error * factor, self.share * factor)
+
+    def allows_float32(self, mu: float, low: float, high: float) -> bool:
+        """Whether the goal lies well above the level at which a float32 bound stalls."""
+        single = np.finfo(np.float32)
+        size = max(abs(low), abs(high))
+        stall = math.sqrt(mu * float(single.eps) * size)
+        expected = self.max_error or self.share * min(mu, (high - low) / 6)
+        return 4 * stall <= expected and 1e-30 < mu < 1e30 and size < 1e30
+
+
+class CertifiedStop:
+    """The driver's `accept`. It certifies only as often as the bound's trend calls for."""
+
+    def __init__(self, certify: Callable[[np.ndarray], Certificate], goal: Goal) -> None:
+        self._certify, self._goal = certify, goal
+        self._due = 0.0
+        self.latest = Certificate()
+
+    def __call__(self, now: Progress[np.ndarray]) -> bool:
+        if now.evaluations < self._due and now.step.residual > 0:
+            return False
+        certificate = self.latest = self._certify(now.step.Tx)
+        if self._goal.is_met(certificate):
+            return True
+        allowed = self._goal.allowed(certificate)
+        shortfall = certificate.error_bound / allowed if allowed else math.inf
+        # The bound seldom falls faster than evaluations^-1.5, so no earlier check could pass.
+        self._due = now.evaluations * max(1.05, min(shortfall ** (1 / 1.5), 3.0))
+        return False

@@ -1,0 +1,70 @@
+"""The problem: minimise ½‖u − x‖² + μ·TV(u).
+
+Throughout this package an image is an array (channels, *space) with two or three space axes, and a
+dual is (space axes, channels, *space). Operators work on x/μ, so a dual lies in the unit ball.
+A value that is not finite is missing: it has no edges, so it neither moves nor moves others.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+TV_KINDS = ("anisotropic", "isotropic", "colour")
+MOST_COUPLED_CHANNELS = 4
+# Colour varies more slowly than brightness, so its differences cost more.
+OPPONENT_WEIGHT = 2.5
+
+
+@dataclass(frozen=True)
+class Model:
+    """`axis_weights` multiply the differences along each space axis: 1 / its relative spacing."""
+
+    tv: str
+    mu: float
+    axis_weights: tuple[float, ...] = (1.0, 1.0)
+
+    def channel_weights(self, channels: int) -> tuple[float, ...]:
+        """One weight for each channel that shares a constraint."""
+        return (1.0,) + (OPPONENT_WEIGHT,) * (channels - 1) if self.tv == "colour" else (1.0,)
+
+    def lipschitz(self, channels: int) -> float:
+        """L, a bound on ‖B‖²."""
+        return 4 * sum(w**2 for w in self.axis_weights) * max(self.channel_weights(channels)) ** 2
+
+    def normalise(self, x: np.ndarray, out: np.ndarray) -> None:
+        """x/μ in the operators' basis, with NaN for what is missing."""
+        exact = np.result_type(x.dtype, out.dtype)
+        with np.errstate(invalid="ignore", over="ignore"):
+            if self._mixes(x):
+                _mix(_opponent_basis(len(x)).astype(exact) / self.mu, x, out)
+            else:
+                np.multiply(x, 1 / self.mu, out=out, dtype=exact, casting="unsafe")
+        if x.dtype.kind == "f" and (infinite := np.isinf(out)).any():
+            out[infinite] = np.nan
+
+    def restore(self, u: np.ndarray) -> np.ndarray:
+        """The reverse of `normalise`."""
+        if not self._mixes(u):
+            return u * self.mu
+        image = np.empty(u.shape, u.dtype)
+        _mix(_opponent_basis(len(u)).T.astype(u.dtype) * self.mu, u, image)
+        return image
+
+    def _mixes(self, image: np.ndarray) -> bool:
+        return self.tv == "colour" and len(image) > 1
+
+
+def _opponent_basis(channels: int) -> np.ndarray:
+    """The orthonormal cosine basis. For RGB: brightness, red − blue and magenta − green."""
+    index = np.arange(channels)
+    basis = np.cos(np.pi * np.outer(index, index + 0.5) / channels)
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
+def _mix(matrix: np.ndarray, image: np.ndarray, out: np.ndarray) -> None:
+    # Not a matrix product: BLAS would start threads of its own, and skip a NaN under a zero.
+    planes = np.asarray(image, matrix.dtype, order="C")
+    for row, target in zip(matrix, out, strict=True):
+        np.multiply(planes[0], row[0], out=target, casting="unsafe")
+        for weight, plane in zip(row[1:], planes[1:], strict=True):
+            target += weight * plane
