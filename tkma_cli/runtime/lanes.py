@@ -12,11 +12,16 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# Untyped, since a caller omits the first argument of an intrinsic.
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 WIDTH = 16
+# Annotates a value of `Lanes`, which exists only in compiled code.
+Vector = Any
 _INT = ir.IntType(32)
 
 

@@ -1,0 +1,198 @@
+"""The sweep and its certificate, compiled, on the arrays that `packing` lays out.
+
+An image here is (channels, slabs, rows, columns), and a dual has the space axes in front of that.
+The weights come as tuples, whose lengths Numba knows, so the loops over axes and channels unroll.
+NaN marks both missing values and the border: a difference with it counts as zero.
+"""
+
+import numpy as np
+
+from tkma_cli.runtime import lanes
+from tkma_cli.runtime.compiled import inline, kernel
+from tkma_cli.runtime.lanes import WIDTH, Vector, like, load, nan_to_zero, store
+
+Weights = tuple[float, ...]
+Offsets = tuple[int, int, int]
+Span = tuple[int, int]
+
+# Three axes by four channels.
+_MOST_EDGES = 12
+
+
+@inline
+def _offsets(image: np.ndarray, axes: int, sideways: int) -> Offsets:
+    """The distance in memory to the next value along each axis."""
+    slab, row = image.shape[2] * image.shape[3], image.shape[3]
+    return (slab, row, sideways) if axes == 3 else (slab, sideways, 0)
+
+
+@inline
+def _rebuild(
+    x: np.ndarray, p: np.ndarray, at: int, after: Offsets, along: Weights, u: np.ndarray, c: int
+) -> Vector:
+    """Bᵀp for one channel, short of its weight, in the precision of u."""
+    outflow = like(u, 0)
+    for a in range(len(along)):
+        edge = a * x.size + c * (x.size // len(x)) + at
+        outflow += (like(u, load(p, edge)) - load(p, edge + after[a])) * along[a]
+    return outflow
+
+
+@inline
+def _relax_edges(
+    u: np.ndarray, p: np.ndarray, at: int, before: Offsets, pace: Vector, along: Weights
+) -> None:
+    """The anisotropic model: solve for each edge in turn."""
+    here = load(u, at)
+    for a in range(len(along)):
+        there, old = load(u, at - before[a]), load(p, a * u.size + at)
+        new = old + nan_to_zero(here - there) * (pace * (1 / along[a]))
+        new = lanes.maximum(lanes.minimum(new, 1), -1)
+        store(p, a * u.size + at, new)
+        here -= (new - old) * along[a]
+        store(u, at - before[a], there + (new - old) * along[a])
+    store(u, at, here)
+
+
+@inline
+def _relax_ball(
+    u: np.ndarray,
+    p: np.ndarray,
+    at: int,
+    before: Offsets,
+    pace: Vector,
+    along: Weights,
+    across: Weights,
+    radius: float,
+) -> None:
+    """The other models: a projected gradient step on all of a pixel's edges."""
+    size = u.shape[1] * u.shape[2] * u.shape[3]
+    moved = lanes.registers(u, _MOST_EDGES)
+    squared = like(u, 1e-30)
+    for c in range(len(across)):
+        here = load(u, c * size + at)
+        for a in range(len(along)):
+            slope = nan_to_zero(here - load(u, c * size + at - before[a]))
+            new = load(p, a * u.size + c * size + at) + slope * (pace * (along[a] * across[c]))
+            moved[c * len(along) + a] = new
+            squared += new * new
+    shrink = lanes.minimum(lanes.inverse_sqrt(squared) * radius, 1)
+    for c in range(len(across)):
+        here = load(u, c * size + at)
+        for a in range(len(along)):
+            edge, there = a * u.size + c * size + at, c * size + at - before[a]
+            new = moved[c * len(along) + a] * shrink
+            change = new - load(p, edge)
+            store(p, edge, new)
+            here -= change * (along[a] * across[c])
+            store(u, there, load(u, there) + change * (along[a] * across[c]))
+        store(u, c * size + at, here)
+
+
+@kernel
+def sweep(
+    x: np.ndarray,
+    source: np.ndarray,
+    p: np.ndarray,
+    u: np.ndarray,
+    along: Weights,
+    across: Weights,
+    radius: float | None,
+    paces: np.ndarray,
+    fresh: Span,
+    slabs: Span,
+    rows: Span,
+    sweeps: int,
+) -> None:
+    """Copy `source` to p and rebuild u in the `fresh` slabs; sweep p and u in `slabs` and `rows`.
+
+    Each sweep follows one slab behind the one before, which gives the result of whole sweeps in
+    turn while the slabs are still in cache. `paces` is each column's step; `radius` is None for
+    the anisotropic model.
+    """
+    half, size = x.shape[3] // 2, x.size // len(x)
+    for front in range(min(fresh[0], slabs[0]), max(fresh[1], slabs[1] + sweeps - 1)):
+        for row in range(max(rows[0] - 1, 0), rows[1] if fresh[0] <= front < fresh[1] else 0):
+            for odd in range(2):
+                first = (front * x.shape[2] + row) * 2 * half + odd * half
+                after = _offsets(x, len(along), 1 - half if odd else half)
+                for c in range(len(across)):
+                    for at in range(first, first + half, WIDTH):
+                        outflow = _rebuild(x, source, at, after, along, u, c)
+                        store(u, c * size + at, load(x, c * size + at) - outflow * across[c])
+                        for a in range(len(along)):
+                            edge = a * x.size + c * size + at
+                            store(p, edge, load(source, edge))
+        for slab in range(min(front, slabs[1] - 1), max(front - sweeps, slabs[0] - 1), -1):
+            for row in range(rows[0], rows[1]):
+                first = (slab * x.shape[2] + row) * 2 * half
+                for odd in range(2):
+                    before = _offsets(x, len(along), half if odd else 1 - half)
+                    for column in range(odd * half, odd * half + half, WIDTH):
+                        at, pace = first + column, load(paces, column)
+                        if radius is None:
+                            _relax_edges(u, p, at, before, pace, along)
+                        else:
+                            _relax_ball(u, p, at, before, pace, along, across, radius)
+
+
+@kernel
+def certify(
+    x: np.ndarray,
+    p: np.ndarray,
+    u: np.ndarray,
+    ring: np.ndarray,
+    along: Weights,
+    across: Weights,
+    radius: float | None,
+    counted: np.ndarray,
+    slabs: Span,
+    rows: Span,
+    sums: np.ndarray,
+) -> None:
+    """Rebuild u, and add (values, gap, TV, ‖u − x‖², ‖x‖²) of the `counted` columns to `sums`.
+
+    `ring` holds the last two slabs of u, in the precision of the sums.
+    """
+    half, size = x.shape[3] // 2, x.size // len(x)
+    slab_size = x.shape[2] * x.shape[3]
+    for slab in range(slabs[0] - 1, slabs[1]):
+        place = slab % 2 * slab_size
+        for row in range(max(rows[0] - 1, 0), rows[1]):
+            first = slab * slab_size + row * 2 * half
+            shift = place - slab * slab_size
+            values = gap = tv = change = size_of_x = like(ring, 0)
+            for odd in range(2):
+                after = _offsets(x, len(along), 1 - half if odd else half)
+                for c in range(len(across)):
+                    for column in range(odd * half, odd * half + half, WIDTH):
+                        at, weight = first + column, like(ring, load(counted, column))
+                        given = like(ring, load(x, c * size + at))
+                        outflow = _rebuild(x, p, at, after, along, ring, c) * across[c]
+                        store(ring, c * 2 * slab_size + at + shift, given - outflow)
+                        if slab >= slabs[0]:
+                            store(u, c * size + at, given - outflow)
+                        values += nan_to_zero(given * 0 + weight)
+                        change += outflow * outflow * weight
+                        size_of_x += nan_to_zero(given * given) * weight
+            if slab < slabs[0] or row < rows[0]:
+                continue
+            for odd in range(2):
+                before = _offsets(x, len(along), half if odd else 1 - half)
+                for column in range(odd * half, odd * half + half, WIDTH):
+                    at = first + column
+                    length = pairing = like(ring, 0)
+                    for c in range(len(across)):
+                        here = c * 2 * slab_size + at + shift
+                        for a in range(len(along)):
+                            back = 2 * place - slab_size if a == 0 else before[a]
+                            slope = nan_to_zero(load(ring, here) - load(ring, here - back))
+                            slope *= along[a] * across[c]
+                            length += lanes.absolute(slope) if radius is None else slope * slope
+                            pairing += slope * load(p, a * x.size + c * size + at)
+                    if radius is not None:
+                        length = lanes.sqrt(length)
+                    tv += length * load(counted, column)
+                    gap += (length - pairing) * load(counted, column)
+            for index, lane_sums in enumerate((values, gap, tv, change, size_of_x)):
+                sums[index] += lanes.total(lane_sums)
