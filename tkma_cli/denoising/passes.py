@@ -1,0 +1,92 @@
+"""Solving tile by tile, with one certificate for the stitched whole.
+
+The first pass solves overlapping tiles from scratch and stitches their duals. While the whole
+falls short, further passes improve shifted tiles, each with the dual around it held fixed. That
+is block coordinate descent on the whole problem, so no seam survives it.
+
+Where the arrays live and who runs the tiles is up to a `Mosaic`.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from tkma_cli.denoising.certificate import Certificate, CertifiedStop, Goal
+from tkma_cli.denoising.effort import Effort
+from tkma_cli.denoising.model import Model
+from tkma_cli.denoising.problem import crop
+from tkma_cli.denoising.sweep import SweepProblem
+from tkma_cli.denoising.tiles import Tile, within
+from tkma_cli.engine.driver import Stop, run
+from tkma_cli.engine.methods import Method
+from tkma_cli.runtime.buffers import Buffers
+
+# A tile aims this much below the goal, which leaves room for the seams.
+_FIRST_MARGIN, _FURTHER_MARGIN = 0.97, 0.9
+# A tile's evaluations in the first pass; each further pass doubles them, up to the most.
+_FIRST_EVALUATIONS, _MOST_EVALUATIONS = 64, 2048
+_FLOAT32_PASSES = 4
+
+
+@dataclass(frozen=True)
+class Pass:
+    """What each tile is asked to do. Pass 0 takes overlapping tiles, the others shifted ones."""
+
+    number: int
+    model: Model
+    method: Method
+    goal: Goal
+    stop: Stop
+    dtype: np.dtype
+
+
+class Mosaic(Protocol):
+    def improve(self, plan: Pass) -> Effort:
+        """Run `improve_tile` on every tile of the pass, and keep the duals."""
+
+    def certify(self, plan: Pass, effort: Effort) -> Certificate:
+        """Run `certify_tile` on tiles that cover the image, and keep their images."""
+
+
+def solve_in_passes(
+    mosaic: Mosaic, model: Model, method: Method, goal: Goal, limits: Stop, dtype: np.dtype
+) -> tuple[Effort, Certificate]:
+    effort, aim, number = Effort(), goal.tightened(_FIRST_MARGIN), 0
+    while True:
+        stop = effort.remainder(limits, min(_FIRST_EVALUATIONS << number, _MOST_EVALUATIONS))
+        precision = dtype if number < _FLOAT32_PASSES else np.dtype(np.float64)
+        plan = Pass(number, model, method, aim, stop, precision)
+        effort = effort.then(mosaic.improve(plan))
+        certificate = mosaic.certify(plan, effort)
+        at_rest = effort.residual == 0 and number > _FLOAT32_PASSES
+        if goal.is_met(certificate) or effort.diverged or effort.has_spent(limits) or at_rest:
+            return effort, certificate
+        number += 1
+        aim = Goal(goal.allowed(certificate) * _FURTHER_MARGIN**number)
+
+
+def improve_tile(
+    x: np.ndarray, dual: np.ndarray | None, tile: Tile, plan: Pass, buffers: Buffers
+) -> tuple[np.ndarray, Effort, Certificate]:
+    """From the tile's window of x and of the dual: its kept dual, and an estimate of its gap."""
+    problem = _tile_problem(x, dual, tile, plan, buffers)
+    certified = CertifiedStop(problem.estimate, plan.goal)
+    ended = run(plan.method, problem, problem.start, plan.stop, accept=certified)
+    kept = crop(problem.dual(ended.step.Tx), within(tile.kept, tile.free))
+    return kept, Effort.of(ended), certified.latest
+
+
+def certify_tile(
+    x: np.ndarray, dual: np.ndarray, tile: Tile, plan: Pass, buffers: Buffers
+) -> tuple[np.ndarray, Certificate]:
+    """From the tile's window of x and of the dual: its image, and its share of the certificate."""
+    problem = _tile_problem(x, dual, tile, plan, buffers)
+    return problem.conclude(problem.start)
+
+
+def _tile_problem(
+    x: np.ndarray, dual: np.ndarray | None, tile: Tile, plan: Pass, buffers: Buffers
+) -> SweepProblem:
+    box = within(tile.free, tile.window)
+    return SweepProblem(x, plan.model, plan.method, plan.dtype, dual, box=box, buffers=buffers)

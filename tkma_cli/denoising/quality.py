@@ -1,0 +1,37 @@
+"""How close an image is to a clean one. Missing values do not count."""
+
+import math
+
+import numpy as np
+
+_SSIM_WINDOW = 7
+
+
+def peak_of(clean: np.ndarray, white: float | None) -> float:
+    """The full scale. A float image is taken to end at 1 or 255 where it fits, else to fill it."""
+    if white is not None:
+        return white
+    known = clean[np.isfinite(clean)]
+    low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
+    usual = (peak for peak in (1.0, 255.0) if low >= 0 and peak / 4 < high <= peak)
+    return next(usual, high - low or 1.0)
+
+
+def psnr(image: np.ndarray, clean: np.ndarray, peak: float) -> float:
+    with np.errstate(invalid="ignore"):
+        error = np.subtract(image, clean, dtype=float)
+    error = error[np.isfinite(error)] / peak
+    return -10 * math.log10(np.mean(error**2)) if error.any() else math.inf
+
+
+def ssim(image: np.ndarray, clean: np.ndarray, peak: float) -> float | None:
+    """Mean over the channels of (channels, *space), or None if they are under 3 values wide."""
+    from skimage.metrics import structural_similarity
+
+    lengths = [length for length in image.shape[1:] if length > 1]
+    window = min(_SSIM_WINDOW, (min(lengths, default=1) - 1) | 1)
+    if window < 3 or window > min(lengths):
+        return None
+    known = np.isfinite(image) & np.isfinite(clean)
+    pair = (np.where(known, side, 0).reshape(-1, *lengths) / peak for side in (image, clean))
+    return float(structural_similarity(*pair, win_size=window, data_range=1, channel_axis=0))

@@ -1,0 +1,46 @@
+"""How to solve: the method, the operator and the stop rule."""
+
+from dataclasses import dataclass, field
+
+from tkma_cli.denoising.certificate import Goal
+from tkma_cli.engine.driver import Stop
+from tkma_cli.engine.methods import Method, choose_method
+from tkma_cli.runtime.errors import UsageError, check_choice, check_count, check_range
+
+OPERATORS = ("auto", "gradient", "sweep")
+# The budget of a run that was given none.
+DEFAULT_MAX_ITER = 100_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Method = field(default_factory=choose_method)
+    operator: str = "auto"
+    lam: float | None = None
+    stop: Stop = field(default_factory=Stop)
+    max_error: float | None = None
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("--operator", self.operator, OPERATORS)
+        check_range("--lam", self.lam, above=0)
+        check_range("--max-error", self.max_error, above=0)
+        check_count("--threads", self.threads, at_least=1)
+        if self.lam is not None and self.operator == "sweep":
+            raise UsageError("--lam is the gradient operator's step. Leave out --operator sweep.")
+
+    @property
+    def goal(self) -> Goal | None:
+        """The certified stop. It is the default, unless another stop rule was asked for."""
+        other_rule = self.stop.tol is not None or self.stop.has_budget
+        return None if other_rule and self.max_error is None else Goal(self.max_error)
+
+    @property
+    def allows_tiles(self) -> bool:
+        """Tiles need the sweep, and a certificate to stop on: they have no common residual."""
+        sweeps = self.operator != "gradient" and self.lam is None
+        return sweeps and self.goal is not None and self.stop.tol is None
+
+    @property
+    def limits(self) -> Stop:
+        return self.stop if self.stop.has_budget else Stop(self.stop.tol, DEFAULT_MAX_ITER)
