@@ -1,0 +1,74 @@
+"""Options of every command that denoises."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from tkma_cli.runtime.errors import UsageError, check_range
+
+
+@dataclass(frozen=True)
+class ImageOptions:
+    mu: Annotated[
+        str | None,
+        Option(
+            metavar="WEIGHT",
+            help="μ, in the file's units; or one for each channel, as 8,20,5. "
+            "Default: chosen from the image.",
+        ),
+    ] = None
+    tv: Annotated[
+        str | None,
+        Option(
+            metavar="KIND",
+            help="anisotropic, isotropic or colour. Default: anisotropic with --mu, else chosen.",
+        ),
+    ] = None
+    sigma: Annotated[
+        str | None, Option(metavar="LEVEL", help="The noise's standard deviation, if known.")
+    ] = None
+    strength: Annotated[float | None, Option(help="Multiplies the chosen μ. Default: 1.")] = None
+    lam: Annotated[
+        float | None, Option(help="The gradient operator's step λ, below 1/4 for a flat image.")
+    ] = None
+    max_error: Annotated[
+        float | None,
+        Option(
+            help="Stop once the RMS distance to the exact answer is proved to be this small, "
+            "in the file's units."
+        ),
+    ] = None
+    axes: Annotated[
+        str | None,
+        Option(
+            metavar="LETTERS",
+            help="What each axis is, such as ZYX: T frames, C channels, Z depth, Y rows, "
+            "X columns, S colours.",
+        ),
+    ] = None
+    spacing: Annotated[
+        str | None, Option(metavar="Z,Y,X", help="The voxel size. Default: the file's own.")
+    ] = None
+    add_noise: Annotated[
+        float | None,
+        Option(metavar="SIGMA", help="Add Gaussian noise first, and score against the input."),
+    ] = None
+    reference: Annotated[
+        Path | None, Option(metavar="CLEAN", help="A clean image, for PSNR and SSIM.")
+    ] = None
+
+    def __post_init__(self) -> None:
+        check_range("--add-noise", self.add_noise, at_least=0)
+
+
+def parse_numbers(option: str, text: str | None) -> tuple[float, ...] | None:
+    if text is None:
+        return None
+    try:
+        return tuple(float(word) for word in text.split(","))
+    except ValueError:
+        raise UsageError(
+            f"{option} is {text!r}, but must be a number, or numbers with commas between."
+        ) from None
