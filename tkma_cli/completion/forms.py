@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tkma_cli.completion.settings import Settings
+from tkma_cli.runtime.errors import UsageError
+
 
 @dataclass(frozen=True)
 class Misfit:
@@ -25,6 +28,9 @@ class Penalised:
 
     def objective(self, squared: float, nuclear_norm: float) -> float:
         return squared / 2 + self.penalty * nuclear_norm
+
+    def multiplier(self, alignment: float, nuclear_norm: float) -> float:
+        return self.penalty
 
     def gap(self, misfit: Misfit, nuclear_norm: float) -> float:
         """objective − ⟨Y, A⟩ + ½‖Y‖² for Y = cR, rearranged so that less cancels."""
@@ -54,9 +60,22 @@ class Constrained:
     def objective(self, squared: float, nuclear_norm: float) -> float:
         return squared / 2
 
+    def multiplier(self, alignment: float, nuclear_norm: float) -> float:
+        """The penalty that has the same minimiser: there, ⟨R, X⟩ = penalty·‖X‖*."""
+        return max(alignment, 0.0) / nuclear_norm if nuclear_norm else 0.0
+
     def gap(self, misfit: Misfit, nuclear_norm: float) -> float:
         """radius·‖R‖₂ − ⟨R, X⟩, or the objective itself if that is less: no minimum is below 0."""
         return min(max(self.radius * misfit.norm - misfit.alignment, 0.0), misfit.squared / 2)
 
 
 Form = Penalised | Constrained
+
+
+def stated_form(settings: Settings, unit: float = 1.0) -> Form:
+    """The problem that `settings` states, for data divided by `unit`."""
+    if settings.radius is not None:
+        return Constrained(settings.radius / unit)
+    if settings.penalty is None:
+        raise UsageError("No problem is stated. Pass --penalty or --radius.")
+    return Penalised(settings.penalty / unit)

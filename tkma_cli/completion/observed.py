@@ -84,6 +84,10 @@ class Observed:
         array[self.rows, self.columns] = self.values
         return array
 
+    def to_mask(self) -> np.ndarray:
+        """1.0 in the observed cells, and 0.0 in the others."""
+        return self.with_values(np.ones(len(self))).to_array()
+
     def by_row(self) -> tuple[np.ndarray, np.ndarray]:
         """(order, starts): row i's cells are order[starts[i]:starts[i + 1]]."""
         return np.argsort(self.rows, kind="stable"), np.append(0, np.cumsum(self.row_counts))

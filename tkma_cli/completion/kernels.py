@@ -1,0 +1,234 @@
+"""Compiled loops over compressed rows. Importing this module imports Numba.
+
+Row i's cells are `starts[i]` to `starts[i + 1]` of `indices` and `values`. Factors are C-ordered,
+and a whole number of lanes wide. A kernel writes only to rows `first` to `last` − 1.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from tkma_cli.runtime.compiled import inline, kernel
+from tkma_cli.runtime.lanes import WIDTH, evens, like, load, maximum, odds, store, total
+
+# Cells taken at once, so that their dot products share one horizontal sum.
+BATCH = 8
+# Rows of the scratch array; the gathered factors follow them.
+_DOWNHILL, _DIRECTION, _RIDGE, _FREE, _GATHERED = range(5)
+SCRATCH_ROWS = _GATHERED + BATCH
+_LEAST_CURVATURE = 1e-20
+
+Array = Any
+
+
+@kernel
+def compress(
+    major: Array, minor: Array, data: Array, starts: Array, indices: Array, values: Array
+) -> None:
+    """Sort cells by their major index, in one counting pass."""
+    places = starts[:-1].copy()
+    for cell in range(len(major)):
+        place = places[major[cell]]
+        indices[place], values[place] = minor[cell], data[cell]
+        places[major[cell]] = place + 1
+
+
+@inline
+def _fold(a: Any, b: Any) -> Any:
+    return evens(a, b) + odds(a, b)
+
+
+@inline
+def _dots(scratch: Array, at: int, width: int) -> Any:
+    """The direction's dot product with eight gathered factors, in the first eight lanes."""
+    d0 = d1 = d2 = d3 = d4 = d5 = d6 = d7 = like(scratch, 0)
+    for lane in range(0, width, WIDTH):
+        p, here = load(scratch, _DIRECTION * width + lane), at + lane
+        d0 += p * load(scratch, here)
+        d1 += p * load(scratch, here + width)
+        d2 += p * load(scratch, here + 2 * width)
+        d3 += p * load(scratch, here + 3 * width)
+        d4 += p * load(scratch, here + 4 * width)
+        d5 += p * load(scratch, here + 5 * width)
+        d6 += p * load(scratch, here + 6 * width)
+        d7 += p * load(scratch, here + 7 * width)
+    halves = _fold(_fold(_fold(d0, d1), _fold(d2, d3)), _fold(_fold(d4, d5), _fold(d6, d7)))
+    return _fold(halves, like(scratch, 0))
+
+
+@inline
+def _gather(
+    scratch: Array, other: Array, indices: Array, begin: int, count: int, width: int
+) -> None:
+    """Copy a row's factors side by side, so that later passes stream them; pad with zeros."""
+    for cell in range(count):
+        source, target = indices[np.uintp(begin + cell)] * width, (_GATHERED + cell) * width
+        for lane in range(0, width, WIDTH):
+            store(scratch, target + lane, load(other, source + lane))
+    padded = (count + BATCH - 1) // BATCH * BATCH
+    for at in range((_GATHERED + count) * width, (_GATHERED + padded) * width, WIDTH):
+        store(scratch, at, like(scratch, 0))
+
+
+@inline
+def _project(scratch: Array, out: Array, count: int, width: int) -> None:
+    """out ← G·direction, where G holds the gathered factors."""
+    for cell in range(0, count, BATCH):
+        store(out, cell, _dots(scratch, (_GATHERED + cell) * width, width))
+    store(out, count, like(out, 0))
+
+
+@inline
+def _spread(scratch: Array, weights: Array, count: int, width: int, lane: int) -> Any:
+    """Sixteen lanes of Gᵀ·weights, and of the diagonal of GᵀG."""
+    s0 = s1 = s2 = s3 = q0 = q1 = q2 = q3 = like(scratch, 0)
+    for cell in range(0, count, 4):
+        at = (_GATHERED + cell) * width + lane
+        g0, g1 = load(scratch, at), load(scratch, at + width)
+        g2, g3 = load(scratch, at + 2 * width), load(scratch, at + 3 * width)
+        s0 += g0 * weights[np.uintp(cell)]
+        s1 += g1 * weights[np.uintp(cell + 1)]
+        s2 += g2 * weights[np.uintp(cell + 2)]
+        s3 += g3 * weights[np.uintp(cell + 3)]
+        q0, q1, q2, q3 = q0 + g0 * g0, q1 + g1 * g1, q2 + g2 * g2, q3 + g3 * g3
+    return (s0 + s1) + (s2 + s3), (q0 + q1) + (q2 + q3)
+
+
+@inline
+def _square(vector: Array, count: int) -> Any:
+    squares = like(vector, 0)
+    for cell in range(0, count, WIDTH):
+        squares += load(vector, cell) * load(vector, cell)
+    return total(squares)
+
+
+@inline
+def _descend(scratch: Array, errors: Array, count: int, width: int, u: Array, at: int) -> Any:
+    """Keep the preconditioned way downhill, and return its product with the gradient."""
+    size = like(scratch, 0)
+    for lane in range(0, width, WIDTH):
+        pull, diagonal = _spread(scratch, errors, count, width, lane)
+        ridge = load(scratch, _RIDGE * width + lane)
+        gradient = pull - ridge * load(u, at + lane)
+        scale = load(scratch, _FREE * width + lane) / maximum(diagonal + ridge, _LEAST_CURVATURE)
+        store(scratch, _DOWNHILL * width + lane, scale * gradient)
+        size += scale * gradient * gradient
+    return total(size)
+
+
+@inline
+def _line_search(
+    scratch: Array,
+    errors: Array,
+    moves: Array,
+    count: int,
+    width: int,
+    u: Array,
+    at: int,
+    size: Any,
+) -> None:
+    """Move u to the minimum along the direction, and bring its errors up to date."""
+    _project(scratch, moves, count, width)
+    bend = like(scratch, 0)
+    for lane in range(0, width, WIDTH):
+        p = load(scratch, _DIRECTION * width + lane)
+        bend += load(scratch, _RIDGE * width + lane) * p * p
+    curvature = total(bend) + _square(moves, count)
+    if curvature > 0:
+        length = like(scratch, size / curvature)
+        for lane in range(0, width, WIDTH):
+            store(
+                u, at + lane, load(u, at + lane) + length * load(scratch, _DIRECTION * width + lane)
+            )
+        for cell in range(0, count, WIDTH):
+            store(errors, cell, load(errors, cell) - length * load(moves, cell))
+
+
+@kernel
+def improve_rows(
+    starts: Array,
+    indices: Array,
+    values: Array,
+    first: int,
+    last: int,
+    own: Array,
+    other: Array,
+    row_ridges: Array,
+    lanes: Array,
+    steps: int,
+    scratch: Array,
+    vectors: Array,
+) -> float:
+    """Jacobi-preconditioned conjugate-gradient steps on each row. Returns the squared error left.
+
+    Row i's ridge is row_ridges[i]·lanes[0] + lanes[1]; where lanes[2] is 0, the factor is held.
+    """
+    width = own.shape[1]
+    errors, moves = vectors[0], vectors[1]
+    squared = 0.0
+    for row in range(first, last):
+        begin, count, at = starts[row], starts[row + 1] - starts[row], row * width
+        _gather(scratch, other, indices, begin, count, width)
+        for lane in range(0, width, WIDTH):
+            ridge = load(lanes, lane) * row_ridges[row] + load(lanes, width + lane)
+            store(scratch, _RIDGE * width + lane, ridge)
+            store(scratch, _FREE * width + lane, load(lanes, 2 * width + lane))
+            store(scratch, _DIRECTION * width + lane, load(own, at + lane))
+        _project(scratch, errors, count, width)
+        for cell in range(0, count, WIDTH):
+            store(errors, cell, load(values, begin + cell) - load(errors, cell))
+        store(errors, count, like(errors, 0))
+        before = np.inf
+        for _ in range(steps):
+            size = _descend(scratch, errors, count, width, own, at)
+            if not size > _LEAST_CURVATURE**1.5:
+                break
+            keep = like(scratch, size / before)
+            for lane in range(0, width, WIDTH):
+                direction = keep * load(scratch, _DIRECTION * width + lane)
+                direction += load(scratch, _DOWNHILL * width + lane)
+                store(scratch, _DIRECTION * width + lane, direction)
+            _line_search(scratch, errors, moves, count, width, own, at, size)
+            before = size
+        squared += _square(errors, count)
+    return squared
+
+
+@kernel
+def residuals(
+    starts: Array,
+    indices: Array,
+    values: Array,
+    first: int,
+    last: int,
+    own: Array,
+    other: Array,
+    out: Array,
+) -> Any:
+    """out ← R = P(A − own·otherᵀ). Returns ‖R‖² and ⟨R, own·otherᵀ⟩."""
+    width = own.shape[1]
+    squared = alignment = 0.0
+    for row in range(first, last):
+        for cell in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
+            at, products = indices[cell] * width, like(own, 0)
+            for lane in range(0, width, WIDTH):
+                products += load(own, row * width + lane) * load(other, at + lane)
+            fitted = total(products)
+            out[cell] = error = values[cell] - fitted
+            squared += error * error
+            alignment += error * fitted
+    return squared, alignment
+
+
+@kernel
+def multiply(
+    starts: Array, indices: Array, values: Array, first: int, last: int, block: Array, out: Array
+) -> None:
+    """out ← the sparse matrix × block."""
+    width = block.shape[1]
+    for row in range(first, last):
+        for lane in range(0, width, WIDTH):
+            sums = like(block, 0)
+            for cell in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
+                sums += load(block, indices[cell] * width + lane) * values[cell]
+            store(out, row * width + lane, sums)
