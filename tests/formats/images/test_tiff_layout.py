@@ -6,7 +6,7 @@ import tifffile
 from PIL import Image
 
 from tkma_cli.formats.images import read_image, write_image
-from tkma_cli.formats.images.tiff_layout import describe, open_tiff
+from tkma_cli.formats.images.tiff import describe, open_tiff
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import Caution
 
@@ -29,6 +29,7 @@ def source(tmp_path):
         ((5, 6, 4), {"photometric": "rgb", "extrasamples": [0]}, "YXC"),
         ((5, 6, 4), {"photometric": "separated"}, "YXS"),
         ((2, 5, 6), {"photometric": "minisblack", "volumetric": True}, "ZYX"),
+        ((2, 2, 5, 6), {"metadata": {"axes": "ECYX"}}, "TCYX"),
         ((2, 5, 6), {"truncate": True}, "QYX"),
         ((3, 5, 6), {"imagej": True, "metadata": {"axes": "ZYX"}}, "ZYX"),
         ((2, 5, 6, 3), {"imagej": True, "metadata": {"axes": "TYXS"}}, "TYXS"),
@@ -122,13 +123,22 @@ def test_pages_keep_their_order_sizes_and_tags(source, rewrite, noise):
             np.testing.assert_array_equal(page.asarray(), noise(shape, seed=index))
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (1, 4), (4, 1)])
-@pytest.mark.parametrize("description", ["", "ImageJ=1.54\nimages=2\nslices=2"])
-def test_stacks_of_single_rows_or_columns(source, rewrite, noise, shape, description):
+@pytest.mark.parametrize("shape", [(1, 1), (1, 4), (4, 1), (30, 40)])
+@pytest.mark.parametrize(
+    "description",
+    ["", "ImageJ=1.54\nimages=2\nslices=2", "ImageJ=1.54\nimages=1", '{"shape": [2, 30, 40]}'],
+)
+def test_stacks_saved_again_by_another_program(source, rewrite, noise, shape, description):
     first, second = map(Image.fromarray, noise((2, *shape)))
     first.save(source, save_all=True, append_images=[second], description=description)
     with tifffile.TiffFile(rewrite(source)) as tiff:
         np.testing.assert_array_equal([page.asarray() for page in tiff.pages], noise((2, *shape)))
+
+
+def test_a_half_sized_series_is_not_a_preview(source, noise):
+    for side in (64, 32):
+        tifffile.imwrite(source, noise((2, side, side)), append=True)
+    assert [one.pixels.shape for one in read_image(source).pictures] == [(2, 64, 64), (2, 32, 32)]
 
 
 def test_pages_appended_one_by_one_form_a_stack(source, noise):

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from tifffile import PHOTOMETRIC, TIFF, TiffPage, TiffPageSeries
 
-from tkma_cli.formats.images import tiff_tags
 from tkma_cli.formats.images.picture import Unreadable
 from tkma_cli.formats.images.samples import full_scale
+from tkma_cli.formats.images.tiff import tags
 
 # Colour space and number of colour samples, by photometric interpretation.
 COLOUR_SPACES = {2: ("RGB", 3), 5: ("CMYK", 4), 6: ("YCbCr", 3)} | dict.fromkeys(
@@ -40,16 +40,13 @@ class Stack:
 
     @property
     def shape_of_pages(self) -> tuple[int, ...]:
-        page = self.page
-        # tifffile takes a last axis of length 1 for the samples, so a single column needs another.
-        samples = (1,) if page.imagewidth == page.samplesperpixel == 1 else ()
-        return (math.prod(self.shape) // page.size, *page.shape, *samples)
+        return (math.prod(self.shape) // self.page.size, *self.page.shape)
 
     @property
     def white(self) -> int | None:
         if self.series.dtype.kind == "b":
             return 1
-        bits = tiff_tags.packed_bits(self.page)
+        bits = tags.packed_bits(self.page)
         return 2**bits - 1 if bits else full_scale(self.series.dtype)
 
     @property
@@ -60,7 +57,8 @@ class Stack:
             _, colours = COLOUR_SPACES.get(self.page.photometric, ("", 0))
             is_colour = self.shape[axis] - (self.alpha_sample is not None) == colours
             letters[axis] = "S" if is_colour else "C"
-        return "".join(letters)
+        # Of several kinds of channel, such as dyes and wavelengths, the last keeps the letter.
+        return "".join(letters).replace("C", "T", max(letters.count("C") - 1, 0))
 
     @property
     def sample_axis(self) -> int | None:
@@ -86,7 +84,7 @@ class Stack:
         """GDAL's no-data value, if a sample can equal it. NaN needs no marking."""
         dtype = self.series.dtype
         try:
-            text = str(self.page.tags.valueof(tiff_tags.NO_DATA)).strip().replace(",", ".")
+            text = str(self.page.tags.valueof(tags.NO_DATA)).strip().replace(",", ".")
             value = int(text) if text.lstrip("+-").isdigit() else float(text)
             with np.errstate(over="ignore"):
                 cast_value = dtype.type(value)
@@ -108,7 +106,7 @@ def require_whole(stack: Stack) -> None:
     """Some decoders fill in what a truncated file lacks."""
     series = stack.series
     if series.dataoffset is not None:
-        end = series.dataoffset + math.prod(stack.shape) // stack.page.size * stack.page.nbytes
+        end = series.dataoffset + stack.shape_of_pages[0] * stack.page.nbytes
     else:
         end = max(
             offset + count
@@ -128,7 +126,7 @@ def _alpha_sample(page: TiffPage) -> int | None:
 
 
 def require_supported(page: TiffPage) -> None:
-    photometric = tiff_tags.decoded_photometric(page)
+    photometric = tags.decoded_photometric(page)
     if page.dtype is None or page.dtype.kind == "c":
         what = "complex samples" if page.sampleformat > 4 else f"{page.bitspersample}-bit samples"
     elif photometric not in (*COLOUR_SPACES, *_ONE_SAMPLE):

@@ -7,7 +7,7 @@ from typing import Any
 
 from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC, TIFF, TiffPage, TiffTag
 
-from tkma_cli.formats.images.tiff_spacing import resolution
+from tkma_cli.formats.images.tiff.spacing import resolution
 
 Tag = tuple[int | str, int, int, Any, bool]
 

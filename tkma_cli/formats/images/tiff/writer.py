@@ -6,11 +6,11 @@ from typing import Any, BinaryIO
 import numpy as np
 from tifffile import TiffWriter
 
-from tkma_cli.formats.images import tiff_tags
 from tkma_cli.formats.images.orientation import turn_back
 from tkma_cli.formats.images.picture import Metadata, Picture
 from tkma_cli.formats.images.samples import full_scale, photograph_axes, rescale, with_alpha
-from tkma_cli.formats.images.tiff_samples import Stored, axes_without_alpha, has_palette, to_samples
+from tkma_cli.formats.images.tiff import tags
+from tkma_cli.formats.images.tiff.samples import Stored, axes_without_alpha, has_palette, to_samples
 from tkma_cli.runtime.messages import warn
 
 # An array, and the keywords that `TiffWriter.write` takes with it.
@@ -20,7 +20,7 @@ Part = tuple[np.ndarray, dict[str, Any]]
 _MOST_CLASSIC_BYTES = 2**32 - 2**26
 _WORST_GROWTH = 1.5
 _BYTE = 1
-_NOT_FOR_COLOURS = (tiff_tags.NO_DATA, 280, 281, 340, 341)  # in terms of palette indices
+_NOT_FOR_COLOURS = (tags.NO_DATA, 280, 281, 340, 341)  # in terms of palette indices
 
 
 def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: int | None) -> None:
@@ -31,7 +31,7 @@ def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: i
     exif_tags = _exif_tags(exif, with_text=not stored) if exif else []
     samples, options = parts[0]
     if options.get("description"):
-        exif_tags = [tag for tag in exif_tags if tag[0] != tiff_tags.DESCRIPTION]
+        exif_tags = [tag for tag in exif_tags if tag[0] != tags.DESCRIPTION]
     parts[0] = samples, options | {"extratags": [*options["extratags"], *exif_tags]}
 
     is_big = bool(source and source.is_bigtiff) or suffix in (".btf", ".tf8") or _is_big(parts)
@@ -39,9 +39,9 @@ def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: i
         for samples, options in parts:
             tiff.write(samples, **options)
     if exif_tags:
-        from tkma_cli.formats.images import tiff_exif
+        from tkma_cli.formats.images.tiff import exif_directories
 
-        tiff_exif.append(exif, stream)
+        exif_directories.append(exif, stream)
 
 
 def _is_big(parts: Sequence[Part]) -> bool:
@@ -52,12 +52,14 @@ def _is_big(parts: Sequence[Part]) -> bool:
     return sum(sizes) > _MOST_CLASSIC_BYTES
 
 
-def _exif_tags(exif: bytes, *, with_text: bool) -> list[tiff_tags.Tag]:
-    from tkma_cli.formats.images import tiff_exif
+def _exif_tags(exif: bytes, *, with_text: bool) -> list[tags.Tag]:
+    from tkma_cli.formats.images.tiff import exif_directories
 
     try:
-        return tiff_exif.pointer_tags(exif) + (tiff_exif.text_tags(exif) if with_text else [])
-    except tiff_exif.DAMAGE:
+        return exif_directories.pointer_tags(exif) + (
+            exif_directories.text_tags(exif) if with_text else []
+        )
+    except exif_directories.DAMAGE:
         warn("The EXIF data is damaged, and is left out of the TIFF.")
         return []
 
@@ -88,11 +90,11 @@ def _parts(picture: Picture) -> Iterator[Part]:
 
 def _as_colours(options: dict[str, Any], pages: np.ndarray) -> dict[str, Any]:
     """A palette page's options, for the colours that it has been expanded to."""
-    tags = [
+    kept = [
         tag
         for tag in options["extratags"]
         if tag[0] not in _NOT_FOR_COLOURS
-        and not (tag[0] == tiff_tags.DESCRIPTION and tiff_tags.SHAPE_NOTE.match(tag[3]))
+        and not (tag[0] == tags.DESCRIPTION and tags.SHAPE_NOTE.match(tag[3]))
     ]
     return options | {
         "photometric": "rgb",
@@ -100,7 +102,7 @@ def _as_colours(options: dict[str, Any], pages: np.ndarray) -> dict[str, Any]:
         "extrasamples": ["unassalpha"] if pages.shape[-1] == 4 else None,
         "colormap": None,
         "bitspersample": None,
-        "extratags": tags,
+        "extratags": kept,
     }
 
 
@@ -130,7 +132,7 @@ def _metadata_options(metadata: Metadata) -> dict[str, Any]:
         "iccprofile": metadata.icc or None,
         "resolution": metadata.dpi,
         "description": metadata.comment or None,
-        "extratags": [(tiff_tags.XMP, _BYTE, len(xmp), xmp, True)] if xmp else [],
+        "extratags": [(tags.XMP, _BYTE, len(xmp), xmp, True)] if xmp else [],
         "metadata": None,
         "software": False,
     }

@@ -1,22 +1,19 @@
-"""Reading TIFF. `tiff_layout` finds what a file holds, and `tiff_writer` writes it back."""
+"""Decoding a TIFF's stacks into pictures, with the metadata that other formats can hold."""
 
 from dataclasses import replace
 from typing import BinaryIO
 
 from tifffile import TiffFile
 
-from tkma_cli.formats.images import tiff_tags
 from tkma_cli.formats.images.budget import Budget
 from tkma_cli.formats.images.orientation import upright
 from tkma_cli.formats.images.picture import Metadata, Picture
-from tkma_cli.formats.images.tiff_layout import describe, open_tiff
-from tkma_cli.formats.images.tiff_samples import Stored, has_palette, to_picture
-from tkma_cli.formats.images.tiff_spacing import resolution
-from tkma_cli.formats.images.tiff_stack import Stack, require_whole
-from tkma_cli.formats.images.tiff_writer import write
+from tkma_cli.formats.images.tiff import tags
+from tkma_cli.formats.images.tiff.layout import describe, open_tiff
+from tkma_cli.formats.images.tiff.samples import Stored, has_palette, to_picture
+from tkma_cli.formats.images.tiff.spacing import resolution
+from tkma_cli.formats.images.tiff.stack import Stack, require_whole
 from tkma_cli.runtime.messages import warn
-
-__all__ = ["read", "write"]
 
 _UNITS_PER_INCH = {2: 1, 3: 2.54}
 # EXIF, GPS, make, model, artist and copyright.
@@ -51,11 +48,11 @@ def _read_stack(stack: Stack, exif: bytes) -> Picture:
 
 
 def _read_exif(tiff: TiffFile, stream: BinaryIO, name: str) -> bytes:
-    from tkma_cli.formats.images import tiff_exif
+    from tkma_cli.formats.images.tiff import exif_directories
 
     try:
-        return tiff_exif.extract(tiff, stream)
-    except tiff_exif.DAMAGE:
+        return exif_directories.extract(tiff, stream)
+    except exif_directories.DAMAGE:
         warn(f"{name}: its EXIF data cannot be read, and is left out.")
         return b""
 
@@ -65,13 +62,13 @@ def _metadata(stack: Stack, exif: bytes) -> Metadata:
     native = [name for code, name in _NATIVE_TAGS.items() if code in page.tags]
     if kind in _NATIVE_KINDS:
         native.append(_NATIVE_KINDS[kind])
-    description = tiff_tags.raw_text(page, tiff_tags.DESCRIPTION)
-    is_comment = kind == "generic" and not tiff_tags.SHAPE_NOTE.match(description)
+    description = tags.raw_text(page, tags.DESCRIPTION)
+    is_comment = kind == "generic" and not tags.SHAPE_NOTE.match(description)
     dots, per_inch = resolution(page), _UNITS_PER_INCH.get(page.resolutionunit)
     return Metadata(
         icc=page.iccprofile or b"",
         exif=exif,
-        xmp=tiff_tags.raw_text(page, tiff_tags.XMP),
+        xmp=tags.raw_text(page, tags.XMP),
         comment=description if is_comment else b"",
         dpi=(dots[0] * per_inch, dots[1] * per_inch) if dots and per_inch else None,
         native=tuple(native),

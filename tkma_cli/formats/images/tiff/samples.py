@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from tkma_cli.formats.images import tiff_tags
 from tkma_cli.formats.images.picture import Picture
 from tkma_cli.formats.images.samples import full_scale, mask_or_none, step_off
-from tkma_cli.formats.images.tiff_stack import COLOUR_SPACES, Stack
+from tkma_cli.formats.images.tiff import tags
+from tkma_cli.formats.images.tiff.stack import COLOUR_SPACES, Stack
 
 # Neighbours in a display table for intensities differ by less than this share of full scale.
 _LARGEST_SMOOTH_STEP = 1 / 12
@@ -48,7 +48,7 @@ def to_picture(stored: Stored) -> Picture:
     missing = mask_or_none(np.logical_or.reduce(np.broadcast_arrays(*masks))) if masks else None
     if has_palette(stack):
         return _expand_palette(stack, values, axes, missing, alpha)
-    colour_space, _ = COLOUR_SPACES.get(tiff_tags.decoded_photometric(stack.page), ("RGB", 1))
+    colour_space, _ = COLOUR_SPACES.get(tags.decoded_photometric(stack.page), ("RGB", 1))
     pixels = _shown(stack, values, alpha, axes)
     return Picture(pixels, axes, stack.spacing, missing, stack.white, alpha, colour_space)
 
@@ -121,7 +121,7 @@ def _flip_scale(stack: Stack, values: np.ndarray, axes: str) -> np.ndarray:
     """Make unsigned values rise with what they show. Done twice, it changes nothing."""
     if values.dtype.kind != "u" or stack.white is None:
         return values
-    if tiff_tags.decoded_photometric(stack.page) == PHOTOMETRIC.MINISWHITE:
+    if tags.decoded_photometric(stack.page) == PHOTOMETRIC.MINISWHITE:
         return stack.white - values
     if stack.page.photometric == PHOTOMETRIC.CIELAB and "S" in axes:
         # a* and b* are signed, though the sample format does not say so.

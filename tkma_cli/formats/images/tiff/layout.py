@@ -10,10 +10,10 @@ from typing import Any, BinaryIO, cast
 
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
-from tkma_cli.formats.images import tiff_tags
 from tkma_cli.formats.images.picture import Unreadable
-from tkma_cli.formats.images.tiff_spacing import imagej_spacing, ome_spacing
-from tkma_cli.formats.images.tiff_stack import Stack, require_supported
+from tkma_cli.formats.images.tiff import tags
+from tkma_cli.formats.images.tiff.spacing import imagej_spacing, ome_spacing
+from tkma_cli.formats.images.tiff.stack import Stack, require_supported
 from tkma_cli.runtime.messages import warn
 
 _BROKEN_CHAIN = re.compile("invalid page offset|invalid offset to|corrupted tag list of page")
@@ -51,14 +51,14 @@ def describe(tiff: TiffFile, name: str) -> list[Stack]:
     if any(one.is_multifile or (one.dataoffset is None and None in one.pages) for one in series):
         warn(f"{name}: is part of a data set of several files. Only its own pages are read.")
         stacks, has_previews = _page_stacks(tiff)
-    elif _is_unlabelled(series):
+    elif _is_unlabelled(series) or _miscounts_pages(tiff):
         stacks, has_previews = _page_stacks(tiff)
     else:
         stacks = _series_stacks(tiff, series, name)
         has_previews = len(series) < len(tiff.series) or any(one.is_pyramidal for one in series)
     if has_previews:
         warn(f"{name}: its thumbnails or pyramid levels are left out, as they show the noise.")
-    if tiff_tags.PHOTOSHOP_LAYERS in first.tags:
+    if tags.PHOTOSHOP_LAYERS in first.tags:
         warn(f"{name}: its Photoshop layers are left out. The flattened image is read.")
     return stacks
 
@@ -70,12 +70,26 @@ def _is_unlabelled(series: Sequence[TiffPageSeries]) -> bool:
     return series[0].kind in ("generic", "uniform")
 
 
+def _miscounts_pages(tiff: TiffFile) -> bool:
+    """Whether another program changed the pages and kept the description."""
+    kind, count = tiff.series[0].kind, len(tiff.pages)
+    described = sum(
+        level.size // level.keyframe.size for one in tiff.series for level in one.levels
+    )
+    # A large ImageJ stack has tags for its first page only.
+    return 1 < count != described if kind == "imagej" else kind == "shaped" and described < count
+
+
+def _every_page(tiff: TiffFile) -> list[TiffPage]:
+    return [cast(TiffPage, tiff.pages.get(index, aspage=True)) for index in range(len(tiff.pages))]
+
+
 def _page_stacks(tiff: TiffFile) -> tuple[list[Stack], bool]:
     """Runs of like pages, and whether there were previews.
 
     tifffile would reorder pages by size, and take any half-sized one for a preview.
     """
-    every = [cast(TiffPage, tiff.pages.get(i, aspage=True)) for i in range(len(tiff.pages))]
+    every = _every_page(tiff)
     pages = [page for page in every if not page.is_reduced] or every
     runs: list[list[TiffPage]] = []
     masks: dict[int, TiffPage] = {}
@@ -93,7 +107,7 @@ def _page_stacks(tiff: TiffFile) -> tuple[list[Stack], bool]:
 
 def _likeness(page: TiffPage) -> tuple:
     colours = None if page.colormap is None else page.colormap.tobytes()
-    return page.hash, colours, page.tags.valueof(274), page.tags.valueof(tiff_tags.NO_DATA)
+    return page.hash, colours, page.tags.valueof(274), page.tags.valueof(tags.NO_DATA)
 
 
 def _run_stack(pages: Sequence[TiffPage], mask: TiffPage | None) -> Stack:
@@ -103,8 +117,8 @@ def _run_stack(pages: Sequence[TiffPage], mask: TiffPage | None) -> Stack:
     if len(pages) > 1:
         shape, axes = (len(pages), *shape), "Q" + axes
     series = TiffPageSeries(pages, shape, page.dtype, axes, kind="generic", squeeze=False)
-    stale = [tiff_tags.DESCRIPTION] if page.parent.is_ome else []
-    options = [tiff_tags.write_options(one, without=stale) for one in pages]
+    stale = [tags.DESCRIPTION] if page.parent.is_ome or page.parent.is_imagej else []
+    options = [tags.write_options(one, without=stale) for one in pages]
     return Stack(series, shape, axes, options[0], page_options=options, mask=mask)
 
 
@@ -117,7 +131,7 @@ def _series_stacks(tiff: TiffFile, series: Sequence[TiffPageSeries], name: str) 
     stacks = []
     for index, one in enumerate(series):
         shape, axes = _shape_and_axes(one)
-        options = tiff_tags.write_options(one.keyframe) | {"truncate": one.is_truncated}
+        options = tags.write_options(one.keyframe) | {"truncate": one.is_truncated}
         spacing = {}
         if kind == "imagej":
             spacing = imagej_spacing(tiff.imagej_metadata or {}, one.keyframe, axes)
@@ -126,19 +140,32 @@ def _series_stacks(tiff: TiffFile, series: Sequence[TiffPageSeries], name: str) 
             spacing = imagej_spacing(settings, one.keyframe, axes) if "spacing" in settings else {}
         else:
             options = _described_anew(one.keyframe, json.dumps({"shape": shape, "axes": axes}))
-        stacks.append(Stack(one, shape, axes, options, spacing))
+        stacks.append(Stack(_relocated(tiff, one), shape, axes, options, spacing))
     return stacks
+
+
+def _relocated(tiff: TiffFile, series: TiffPageSeries) -> TiffPageSeries:
+    """tifffile trusts ImageJ's description that the planes form one block.
+
+    Another program may have kept the description, and put tags between the planes.
+    """
+    start, page = series.dataoffset, series.keyframe
+    if series.kind != "imagej" or start is None:
+        return series
+    if tiff.pages[-1].dataoffsets[0] == start + (len(tiff.pages) - 1) * page.nbytes:
+        return series
+    return TiffPageSeries(_every_page(tiff), series.shape, series.dtype, series.axes, kind="imagej")
 
 
 def _ome_stacks(tiff: TiffFile, series: Sequence[TiffPageSeries]) -> list[Stack]:
     """Empty if the description's images are not these series."""
-    from tkma_cli.formats.images import tiff_ome
+    from tkma_cli.formats.images.tiff import ome
 
     xml = tiff.ome_metadata or ""
-    images = tiff_ome.pixels_attributes(xml)
+    images = ome.pixels_attributes(xml)
     if len(images) != len(series):
         return []
-    xml = tiff_ome.for_new_file(xml, [one.size // one.keyframe.size for one in series])
+    xml = ome.for_new_file(xml, [one.size // one.keyframe.size for one in series])
     stacks: list[Stack] = []
     for one, pixels in zip(series, images, strict=True):
         shape, axes = _shape_and_axes(one)
@@ -148,7 +175,7 @@ def _ome_stacks(tiff: TiffFile, series: Sequence[TiffPageSeries]) -> list[Stack]
 
 
 def _described_anew(page: TiffPage, description: str) -> dict[str, Any]:
-    options = tiff_tags.write_options(page, without=[tiff_tags.DESCRIPTION], private=False)
+    options = tags.write_options(page, without=[tags.DESCRIPTION], private=False)
     return options | {"description": description.encode() or None, "software": False}
 
 

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 from PIL import ExifTags, Image, TiffImagePlugin
 from tifffile import TiffFile
 
-from tkma_cli.formats.images.tiff_tags import DESCRIPTION, Tag
+from tkma_cli.formats.images.tiff.tags import DESCRIPTION, Tag
 
 _DIRECTORIES = {ExifTags.IFD.Exif: "ExifTag", ExifTags.IFD.GPSInfo: "GPSTag"}
 # Description, make, model, software, date, artist and copyright.

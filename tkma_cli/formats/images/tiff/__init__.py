@@ -1,0 +1,8 @@
+"""TIFF. `describe` finds what a file holds from its tags alone, for reading it piece by piece."""
+
+from tkma_cli.formats.images.tiff.layout import describe, open_tiff
+from tkma_cli.formats.images.tiff.reader import read
+from tkma_cli.formats.images.tiff.stack import Stack, require_whole
+from tkma_cli.formats.images.tiff.writer import write
+
+__all__ = ["Stack", "describe", "open_tiff", "read", "require_whole", "write"]
