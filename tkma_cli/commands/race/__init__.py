@@ -1,0 +1,1 @@
+"""Racing the methods on one problem, for `compare` and `residual-plot`."""
