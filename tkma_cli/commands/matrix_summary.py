@@ -1,0 +1,59 @@
+"""What `tkma complete` says of a fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from tkma_cli.commands.display import Display, format_cell
+from tkma_cli.commands.options import StopOptions
+from tkma_cli.commands.status import DONE, TOLERANCE_NOT_MET
+from tkma_cli.completion.fit import Fit
+from tkma_cli.completion.generated import Generated
+from tkma_cli.completion.model import Model
+from tkma_cli.completion.settings import Settings
+from tkma_cli.runtime.messages import warn
+
+
+def describe_fit(fitted: Fit, settings: Settings) -> str:
+    form = "penalty" if fitted.radius is None else "radius"
+    weight = format_cell(getattr(fitted, form))
+    validation = fitted.validation_rmse
+    return (
+        f"{'Chose' if settings.is_automatic else 'Fitted'} rank {fitted.rank} at {form} {weight}"
+        f"{'' if validation is None else f', with a validation RMSE of {validation:.4g}'}. "
+        f"Objective {format_cell(fitted.objective)}, duality gap {fitted.gap:.3g}, after "
+        f"{fitted.iterations:,} iterations of {fitted.method} ({fitted.operator}) "
+        f"in {fitted.seconds:.2f} s."
+    )
+
+
+def without_fit(rank: int | None) -> dict[str, Any]:
+    """The report of a run that had nothing to solve."""
+    unknown = dict.fromkeys(("method", "operator", "objective", "residual", "penalty", "gap"))
+    spent = {"iterations": 0, "evaluations": 0, "seconds": 0.0}
+    return {"status": "converged", **spent, **unknown, "rank": rank}
+
+
+def score_hidden(
+    display: Display, truth: Generated, model: Model, figures: Mapping[str, Any]
+) -> dict[str, Any]:
+    error = truth.hidden_error(model)
+    if error is None:
+        return {}
+    display.say(f"On the hidden cells: relative error {error.relative:.4g}, RMSE {error.rmse:.4g}.")
+    if why := truth.explain_failure(error, figures.get("penalty"), figures.get("radius")):
+        warn(why)
+    return {"hidden_relative_error": error.relative, "hidden_rmse": error.rmse}
+
+
+def judge_shortfall(name: str, figures: Mapping[str, Any], stop: StopOptions) -> int:
+    """The exit status of a fit that did not converge."""
+    if figures["status"] == "diverged":
+        warn(f"{name}: {figures['method']} diverged. Try its default parameters.")
+    elif stop.is_budget_only:
+        return DONE
+    else:
+        warn(
+            f"{name}: the tolerance was not met in {figures['iterations']:,} iterations; the "
+            f"residual is {figures['residual']:.3g}. Raise --max-iter or --tol."
+        )
+    return TOLERANCE_NOT_MET

@@ -1,0 +1,121 @@
+"""Whether a sheet is a table or a list of triplets, and which columns the triplets are in."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tkma_cli.formats.matrices.hints import Hints
+from tkma_cli.formats.matrices.numbers import Markers, as_mask, parse_numbers, trimmed
+from tkma_cli.formats.matrices.sheet import Sheet, count_of
+from tkma_cli.formats.matrices.spelling import fold, names_an_id, role_of
+from tkma_cli.runtime.errors import InputError
+
+_WIDEST_UNNAMED = 5
+_SAMPLE_ROWS = 50_000
+
+
+def triplet_columns(sheet: Sheet, hints: Hints, count: int = 3) -> list[int]:
+    """The columns of the row ids, the column ids and, if `count` is 3, the values."""
+    if hints.columns:
+        chosen = sheet.find_columns("--columns", hints.columns)
+        if len(chosen) != 3:
+            raise InputError(
+                f"{sheet.name}: for triplets, --columns names the row id, the column id and the "
+                f"value, but it names {len(chosen)}. For a table, pass --layout table."
+            )
+        return chosen
+    candidates = _candidates(sheet, hints)
+    if len(candidates) < count:
+        needed = "a row id, a column id and a value" if count == 3 else "a row id and a column id"
+        raise InputError(
+            f"{sheet.name}: has {count_of(len(candidates), 'column')}, but needs {needed}. "
+            "If it has them, pass --separator."
+        )
+    found = _by_name(sheet, candidates, hints)[:count]
+    if None in found[:2]:
+        found[:2] = None, None
+    rest = [j for j in candidates if j not in found]
+    # An unnamed value follows its ids.
+    rest.sort(key=lambda j: found[1] is not None and j < found[1])
+    return [rest.pop(0) if j is None else j for j in found]
+
+
+def _candidates(sheet: Sheet, hints: Hints) -> list[int]:
+    ignored = set(sheet.find_columns("--ignore", hints.ignore))
+    if sheet.header and sheet.width > 2:
+        # An index as pandas and R write it, or the empty columns at a spreadsheet's edge.
+        unnamed = {j for j, name in enumerate(sheet.header) if fold(name) in ("", "unnamed: 0")}
+        ignored |= unnamed if sheet.width - len(unnamed) >= 2 else set()
+    return [j for j in range(sheet.width) if j not in ignored]
+
+
+def _by_name(sheet: Sheet, candidates: list[int], hints: Hints) -> list[int | None]:
+    """For each role, the column that the training file or common usage calls so."""
+    names = {j: sheet.header[j] if sheet.header else "" for j in candidates}
+    known = [*map(fold, hints.known_names), None, None, None] if not hints.model_columns else []
+    found: list[int | None] = []
+    for role in range(3):
+        free = [j for j in candidates if j not in found]
+        same = [j for j in free if known and fold(names[j]) == known[role]]
+        found.append(next(iter(same + [j for j in free if role_of(names[j]) == role]), None))
+    return found
+
+
+def is_triplets(sheet: Sheet, hints: Hints) -> bool:
+    if hints.layout is not None:
+        return hints.layout == "triplets"
+    candidates = _candidates(sheet, hints)
+    wants_pairs = hints.wants_pairs or hints.duplicates is not None
+    if len(candidates) < 3 or (sheet.is_bare and not wants_pairs):
+        return False
+    if hints.columns and len(sheet.find_columns("--columns", hints.columns)) != 3:
+        return False
+    chosen = triplet_columns(sheet, hints)
+    sample = next(sheet.batches(chosen), None)
+    if sample is None:
+        return False
+    first, second, third = (trimmed(column[:_SAMPLE_ROWS]) for column in sample)
+    listed = as_mask(pc.binary_length(first)) & as_mask(pc.binary_length(second))
+    first, second, third = (column.filter(listed) for column in (first, second, third))
+    markers = Markers.of(hints.missing)
+    point, comma = (parse_numbers(third, mark, markers)[0] for mark in ".,")
+    has_value = ~(np.isnan(point) & np.isnan(comma))
+    if has_value.sum() < max(1, len(third) / 2):
+        return False
+    roles = [role_of(sheet.header[j]) if sheet.header else None for j in chosen]
+    is_narrow = len(candidates) <= _WIDEST_UNNAMED or bool(hints.columns)
+    if roles[:2] == [0, 1] and (is_narrow or roles[2] == 2):
+        return True
+    if not is_narrow or not (_are_ids(first) and _are_ids(second)):
+        return False
+    if wants_pairs or (sheet.header and all(names_an_id(sheet.header[j]) for j in chosen[:2])):
+        return True
+    return _pairs_tell(first, second) and not _has_holes(sheet, candidates, markers)
+
+
+def _are_ids(cells: pa.Array) -> bool:
+    """No fractions, negative numbers or NaN."""
+    pattern = r"^(-\d+|-?\d*[.,]\d*[1-9]\d*|-?[\d.]+e[-+]\d+|nan|NaN)$"
+    return not pc.any(pc.match_substring_regex(cells.unique(), pattern)).as_py()
+
+
+def _pairs_tell(first: pa.Array, second: pa.Array) -> bool:
+    """Ids come again, but their pairs hardly do."""
+    pairs = len(pc.binary_join_element_wise(first, second, "\n").unique())
+    fewer, more = sorted(len(ids.unique()) for ids in (first, second))
+    return (
+        more < len(first)
+        and fewer <= 0.8 * len(first)
+        and pairs >= min(0.8 * len(first), len(first) - 1)
+    )
+
+
+def _has_holes(sheet: Sheet, columns: list[int], markers: Markers) -> bool:
+    """Among the numbers of any row that is not blank. Triplets have no need of them."""
+    sample = [column[:_SAMPLE_ROWS] for column in next(sheet.batches(columns))]
+    in_use = np.sum([as_mask(pc.binary_length(trimmed(cells))) for cells in sample], axis=0) > 1
+    for cells in sample:
+        values, is_word = parse_numbers(cells.filter(in_use), ".", markers)
+        if np.any(np.isnan(values) & ~is_word) and not np.isnan(values).all():
+            return True
+    return False

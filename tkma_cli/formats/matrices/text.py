@@ -1,0 +1,219 @@
+"""CSV and its relatives: parsed by Arrow a block at a time, and written back byte for byte."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from io import BytesIO
+from itertools import accumulate, chain, islice
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from tkma_cli.formats.matrices.dialect import Dialect, find_dialect, is_unclosed
+from tkma_cli.formats.matrices.encoding import as_utf8, mend, size_of
+from tkma_cli.formats.matrices.frame import find_frame, is_blank, is_remark, usual_width
+from tkma_cli.formats.matrices.hints import SEPARATOR_NAMES, Hints
+from tkma_cli.formats.matrices.sheet import Fill, Sheet, require_table_memory
+from tkma_cli.runtime.errors import InputError
+from tkma_cli.runtime.messages import warn
+
+BLOCK_BYTES = 1 << 22
+_SAMPLE_ROWS, _SAMPLE_BYTES = 200, 40_000
+# Stands in for separators of several characters, which Arrow does not take.
+_UNIT = b"\x1f"
+
+
+class TextSheet(Sheet):
+    format = "text"
+    row_word = "line"
+    dialect: Dialect
+
+    def __init__(self, stream: BinaryIO, name: str, hints: Hints) -> None:
+        self.name = name
+        self._stream, encoding = as_utf8(stream, name, hints.encoding)
+        self._start = self._stream.tell()
+        self._size = size_of(self._stream)
+        self._has_warned = False
+        head = self._stream.read(BLOCK_BYTES // 4) + self._stream.readline()
+        if re.match(rb'\s*(<[!?a-zA-Z][^,;\t]*>\s*<|[\[{]\s*["\[{])', head):
+            raise InputError(f"{name}: is JSON or markup, not a table. Save it as CSV.")
+        lines = _first_of(head.splitlines(keepends=True), hints.header or 0)
+        self.dialect = find_dialect(b"".join(lines), hints.separator, encoding)
+        self._find_top(_first_of(self.dialect.records(head), hints.header or 0), hints)
+
+    def _find_top(self, records: list[bytes], hints: Hints) -> None:
+        rows = [self.dialect.cells(record) for record in records]
+        if hints.header:
+            ends = accumulate(len(record.splitlines()) for record in records)
+            at = next((i for i, end in enumerate(ends) if end >= hints.header), None)
+            if at is None:
+                raise InputError(f"{self.name}: has no line {hints.header}, which --header names.")
+            hints = replace(hints, header=at + 1)
+        frame = find_frame(rows, hints)
+        self._top = b"".join(records[: frame.first])
+        self.has_more_than_table = frame.first > (frame.header is not None)
+        self._header_line = None
+        self.width = usual_width(rows[frame.first :])
+        if frame.header is None:
+            return
+        self._header_line = len(b"".join(records[: frame.header]).splitlines()) + 1
+        header = rows[frame.header]
+        if self.dialect.separator == " " and header[0] in ("#", "%") and len(header) > self.width:
+            header = header[1:]
+        body = [row for row in rows[frame.first :] if len(row) == self.width]
+        has_row_names = len({row[0] for row in body}) == len(body) > len(rows[frame.first :]) / 2
+        if len(header) == self.width - 1 and has_row_names and any(row[-1] for row in body):
+            header = ["", *header]  # R leaves out the name of its row names.
+        self.header, self.width = header, len(header)
+
+    def describe(self) -> list[str]:
+        separator = self.dialect.separator
+        word = next((word for word, sign in SEPARATOR_NAMES.items() if sign == separator), None)
+        return [
+            f"{word or separator}-separated",
+            f"header on line {self._header_line}" if self._header_line else "no header",
+        ]
+
+    def estimate_height(self) -> int:
+        first = next(self._blocks(), b"\n")
+        return round(len(first.splitlines()) * self._size / len(first))
+
+    def load(self) -> None:
+        require_table_memory(self.name, self.estimate_height(), self.width, self._size)
+        self._stream.seek(0)
+        self._stream = BytesIO(self._stream.read())
+
+    def _blocks(self) -> Iterator[bytes]:
+        """The bytes under the header, cut between records."""
+        position, size = self._start + len(self._top), BLOCK_BYTES
+        while True:
+            self._stream.seek(position)
+            block = self._stream.read(size)
+            if len(block) < size:
+                yield from [block] if block else []
+                return
+            if b'"' in block:
+                end = len(block) - len(self.dialect.records(block)[-1])
+            else:
+                end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
+            position, size = position + end, BLOCK_BYTES if end else 2 * size
+            yield from [block[:end]] if end else []
+
+    def number_of(self, row: int) -> int:
+        records = chain.from_iterable(map(self.dialect.records, self._blocks()))
+        above = sum(len(record.splitlines()) for record in islice(records, row))
+        return len(self._top.splitlines()) + above + 1
+
+    def batches(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
+        row = 0
+        for block in map(mend, self._blocks()):
+            table = None
+            if regular := self._as_regular(block):
+                with suppress(pa.ArrowInvalid):
+                    table = self._parse(*regular, columns)
+            if table is None:
+                table = self._parse(self._squared(block, row), _UNIT, columns)
+            row += table.num_rows
+            yield [column.combine_chunks() for column in table.columns]
+
+    def _as_regular(self, block: bytes) -> tuple[bytes, bytes] | None:
+        """The block and its one-byte separator, if Arrow may be able to read it as it is."""
+        separator = self.dialect.separator.encode()
+        if b'"' in block and (
+            separator in (b" ", b"::") or separator + b' "' in block or block.count(b'"') % 2
+        ):
+            return None
+        if separator == b"::":
+            return block.replace(separator, _UNIT), _UNIT
+        if separator == b" " and (
+            block.startswith(b" ")
+            or any(gap in block for gap in (b"  ", b"\t", b"\n ", b"\r ", b" \n", b" \r"))
+        ):
+            block = re.sub(rb"(?<![^\r\n]) | (?![^\r\n])", b"", re.sub(rb"[ \t]+", b" ", block))
+        return (block, separator) if block else None
+
+    def _parse(self, block: bytes, separator: bytes, columns: Sequence[int]) -> pa.Table:
+        names = [str(j) for j in range(self.width)]
+        return csv.read_csv(
+            pa.BufferReader(block),
+            csv.ReadOptions(column_names=names, block_size=len(block) + 1, use_threads=False),
+            csv.ParseOptions(
+                delimiter=separator.decode(), newlines_in_values=True, ignore_empty_lines=False
+            ),
+            csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                include_columns=[names[j] for j in columns],
+            ),
+        )
+
+    def _squared(self, block: bytes, first_row: int) -> bytes:
+        """The block with every record as wide as the table, and remarks blanked."""
+        lines = []
+        for row, record in enumerate(self.dialect.records(block), first_row):
+            cells = self.dialect.pieces(record)[1::2]
+            if is_unclosed(cells[-1]):
+                raise InputError(f"{self.place(row)}: a quote opens here and never closes.")
+            if len(cells) != self.width:
+                cells = self._fitted(cells, record, row)
+            if b'"' in record:
+                cells = [cell.lstrip(b" ") if b'"' in cell else cell for cell in cells]
+            lines.append(_UNIT.join(cells) + b"\n")
+        return b"".join(lines)
+
+    def _fitted(self, cells: list[bytes], record: bytes, row: int) -> list[bytes]:
+        texts = self.dialect.cells(record)
+        if is_blank(texts) or is_remark(texts, self.width) or record == b"\x1a":
+            return [b""] * self.width
+        counts = f"has {len(cells)} cells, but the table has {self.width} columns"
+        if not is_blank(texts[self.width :]):
+            raise InputError(
+                f"{self.place(row)}: {counts}. Quote any cell that holds the separator, "
+                "or pass --separator or --header."
+            )
+        named = max((j + 1 for j, name in enumerate(self.header or []) if name), default=self.width)
+        if 1 < len(cells) < named and not self._has_warned:
+            if self.dialect.separator == " ":
+                raise InputError(f"{self.place(row)}: {counts}. Write NA in its holes.")
+            if not record.endswith((b"\n", b"\r")):
+                raise InputError(f"{self.place(row)}: {counts}. The file seems to be cut off.")
+            warn(f"{self.place(row)}: {counts}. Short lines are read as ending in empty cells.")
+            self._has_warned = True
+        return (cells + [b""] * self.width)[: self.width]
+
+    def write_filled(self, stream: BinaryIO, fills: Mapping[int, Fill]) -> None:
+        encoding = self.dialect.encoding
+        stream.write(encoding.mark + encoding.encode(self._top))
+        first = 0
+        for block in self._blocks():
+            records = self.dialect.records(block)
+            changes: dict[int, list[tuple[int, str]]] = {}
+            for column, fill in fills.items():
+                low, high = np.searchsorted(fill.rows, [first, first + len(records)])
+                texts = fill.style.spell(fill.values[low:high]).to_pylist()
+                for row, text in zip(fill.rows[low:high].tolist(), texts, strict=True):
+                    changes.setdefault(row - first, []).append((column, text))
+            for row, change in changes.items():
+                records[row] = self._spliced(records[row], change)
+            stream.write(encoding.encode(b"".join(records)))
+            first += len(records)
+
+    def _spliced(self, record: bytes, changes: list[tuple[int, str]]) -> bytes:
+        pieces = self.dialect.pieces(record)
+        for column, text in changes:
+            while len(pieces) < 2 * column + 3:
+                pieces[-1:-1] = self.dialect.separator.encode(), b""
+            old = pieces[2 * column + 1]
+            new = self.dialect.quote(text, always=b'"' in old).encode()
+            indent = old[: len(old) - len(old.lstrip(b" "))]
+            pieces[2 * column + 1] = indent + new + old[len(indent) :][len(old.strip(b" ")) :]
+        return b"".join(pieces)
+
+
+def _first_of(records: list[bytes], beyond: int) -> list[bytes]:
+    """Enough records to judge a file by: fewer of them when they are long."""
+    sample = records[: beyond + _SAMPLE_ROWS]
+    count = sum(size <= _SAMPLE_BYTES for size in accumulate(map(len, sample)))
+    return sample[: max(count, beyond) + 8]

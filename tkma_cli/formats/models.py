@@ -1,0 +1,110 @@
+"""Saved models: a zip of plain .npy arrays, with a version and no pickle.
+
+docs/table-files.md lists the members. A later version may add some, but must still read these.
+"""
+
+import json
+import math
+import zipfile
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from tkma_cli.completion.model import Model
+from tkma_cli.completion.observed import Kind, Observed
+from tkma_cli.formats.files import input_name, open_input, open_output
+from tkma_cli.formats.matrices.opening import DAMAGE
+from tkma_cli.runtime.errors import InputError
+from tkma_cli.runtime.memory import require_memory
+
+VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class SavedModel:
+    model: Model
+    kind: Kind
+    row_ids: list[str]
+    column_ids: list[str]
+    has_names: bool
+    """False where a table had no header, and its column ids are positions counted from 1."""
+    header: tuple[str, ...]
+    seen: Observed
+    """The cells that were observed, which --top leaves out. Their values are not kept."""
+
+
+def save_model(path: Path, saved: SavedModel) -> None:
+    labels = {
+        key: getattr(saved, key) for key in ("kind", "row_ids", "column_ids", "has_names", "header")
+    }
+    order, starts = saved.seen.by_row()
+    members = {
+        "tkma_model": VERSION,
+        "labels": np.frombuffer(json.dumps(labels).encode(), np.uint8),
+        "seen_starts": starts,
+        "seen_columns": saved.seen.columns[order],
+        **{field.name: getattr(saved.model, field.name) for field in fields(Model)},
+    }
+    with open_output(path, seekable=True) as stream, zipfile.ZipFile(stream, "w") as archive:
+        for name, value in members.items():
+            # Unlike numpy.savez, with no time in it: the same model gives the same bytes.
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
+
+
+def load_model(path: Path) -> SavedModel:
+    name = input_name(path)
+    with open_input(path) as stream:
+        try:
+            return _assemble(_read_members(stream, name))
+        except InputError:
+            raise
+        except (*DAMAGE, TypeError) as error:
+            raise InputError(
+                f"{name}: is not a saved model, or is damaged. Make one with --save-model."
+            ) from error
+
+
+def _read_members(stream: BinaryIO, name: str) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(stream) as archive:
+        version = int(np.lib.format.read_array(archive.open("tkma_model.npy")))
+        if version > VERSION:
+            raise InputError(
+                f"{name}: is a model of format {version}, and this tkma reads up to {VERSION}. "
+                "Upgrade tkma."
+            )
+        size = sum(member.file_size for member in archive.infolist())
+        require_memory(4 * size, f"{name}: this model", "Use a machine with more.")
+        return {
+            Path(member).stem: np.lib.format.read_array(archive.open(member), allow_pickle=False)
+            for member in archive.namelist()
+        }
+
+
+def _assemble(members: dict[str, np.ndarray]) -> SavedModel:
+    labels = json.loads(members["labels"].tobytes())
+    height, width = len(labels["row_ids"]), len(labels["column_ids"])
+    rank = members["row_factors"].shape[-1:]
+    shapes = {
+        "row_factors": (height, *rank),
+        "column_factors": (width, *rank),
+        "row_offsets": (height,),
+        "column_offsets": (width,),
+        "column_scales": (width,),
+    }
+    values: dict[str, Any] = {}
+    for key in (field.name for field in fields(Model)):
+        member = members[key]
+        if member.shape != shapes.get(key, ()) or member.dtype.kind not in "fi":
+            raise ValueError(f"{key} has the wrong shape or type")
+        values[key] = member if key in shapes else float(member)
+        if not (np.isfinite(member).all() if key in shapes else not math.isnan(member)):
+            raise ValueError(f"{key} is not finite")
+    rows = np.repeat(np.arange(height, dtype=np.int32), np.diff(members["seen_starts"]))
+    seen = Observed(rows, members["seen_columns"], np.zeros(len(rows)), (height, width))
+    ids = labels["row_ids"], labels["column_ids"]
+    return SavedModel(
+        Model(**values), labels["kind"], *ids, labels["has_names"], tuple(labels["header"]), seen
+    )
