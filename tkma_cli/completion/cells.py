@@ -1,6 +1,5 @@
 """The passes over the observed cells that solvers need, and their NumPy form for small matrices."""
 
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -11,14 +10,6 @@ from tkma_cli.runtime.threads import Workers
 CG_STEPS = 2
 # Up to this size a dense pass costs less than importing Numba saves.
 _DENSE_CELLS = 150_000
-
-
-@dataclass(frozen=True)
-class RowRidges:
-    """Row i's ridge in lane l is rows[i]·lanes[0, l] + lanes[1, l]; lanes[2, l] = 0 holds it."""
-
-    rows: np.ndarray
-    lanes: np.ndarray
 
 
 class Residual(Protocol):
@@ -40,7 +31,7 @@ class Cells(Protocol):
     lanes: int
     workers: Workers
 
-    def improve(self, side: int, own: np.ndarray, other: np.ndarray, ridges: RowRidges) -> float:
+    def improve(self, side: int, own: np.ndarray, other: np.ndarray, ridge: float) -> float:
         """Conjugate-gradient steps on each row of `own`, in place. Returns ‖R‖² after them."""
 
     def residual(self, left: np.ndarray, right: np.ndarray) -> Residual:
@@ -88,10 +79,9 @@ class DenseCells:
         data, mask = observed.to_array(), observed.to_mask()
         self._sides = (data, mask), (data.T.copy(), mask.T.copy())
 
-    def improve(self, side: int, own: np.ndarray, other: np.ndarray, ridges: RowRidges) -> float:
+    def improve(self, side: int, own: np.ndarray, other: np.ndarray, ridge: float) -> float:
         data, mask = self._sides[side]
-        ridge = ridges.rows[:, None] * ridges.lanes[0] + ridges.lanes[1]
-        scale = _ratio(ridges.lanes[2], mask @ np.square(other) + ridge)
+        scale = _ratio(1.0, mask @ np.square(other) + ridge)
         errors = data - mask * (own @ other.T)
         direction, before = np.zeros_like(own), np.zeros((len(own), 1))
         for _ in range(CG_STEPS):
@@ -116,7 +106,7 @@ def _row_dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", a, b)[:, None]
 
 
-def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _ratio(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
     """a / b, and 0 where b vanishes."""
     return np.divide(a, b, out=np.zeros_like(b), where=b > 1e-100)
 

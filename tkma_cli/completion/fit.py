@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from tkma_cli.completion.cells import load_kernels
+from tkma_cli.completion.choice import Choice, Chooser
 from tkma_cli.completion.forms import stated_form
+from tkma_cli.completion.gaussian import GaussianFit
+from tkma_cli.completion.lowrank import LowRank
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.observed import Kind, Observed
 from tkma_cli.completion.operators import choose_operator
@@ -19,10 +22,8 @@ from tkma_cli.completion.settings import Settings
 from tkma_cli.completion.solver import Solution, Solver
 from tkma_cli.engine.driver import Status
 from tkma_cli.runtime.errors import InputError
-from tkma_cli.runtime.messages import warn
-
-# Single precision serves down to penalties and tolerances of this share of the data's size.
-_SINGLE_PRECISION = 1e-3
+from tkma_cli.runtime.messages import note, warn
+from tkma_cli.runtime.threads import Workers
 
 
 @dataclass(frozen=True)
@@ -51,65 +52,112 @@ class Fit:
 
 
 def fit(observed: Observed, kind: Kind, settings: Settings, watch: Watch | None = None) -> Fit:
+    """Solve the problem that `settings` states, or the one that held-out cells choose."""
     if len(observed) == 0:
         raise InputError(
             "No cell is observed, so there is nothing to fit. Give at least one value."
         )
     _warn_of_empty_lines(observed, kind, settings)
-    began = time.perf_counter()
-    if settings.is_automatic:
-        settings = replace(settings, penalty=1.0)
     settings = replace(settings, operator=choose_operator(observed, settings))
-    scaling = Scaling.choose(observed, kind, settings)
-    unit = scaling.unit
-    # A sweep's vector holds factors, whose unit is the root of the matrix's.
-    residual_unit = math.sqrt(unit) if settings.operator == "sweep" else unit
-    if settings.stop.tol is not None:
-        settings = replace(
-            settings, stop=replace(settings.stop, tol=settings.stop.tol / residual_unit)
-        )
-    form = stated_form(settings, unit)
-    bare = scaling.bare(observed)
-    dtype = _precision(bare, settings, unit)
-    paused = time.perf_counter()
-    load_kernels(bare, dtype)
+    dtype = _precision(observed, kind, settings)
+    for precision in {dtype, np.float32} if settings.is_automatic else {dtype}:
+        load_kernels(observed, precision)
     with held_threads(settings.threads) as workers:
-        began += time.perf_counter() - paused
-        solver = Solver(bare, settings, dtype, workers, watch, unit)
-        del bare
-        solution = solver.solve(form)
-    _warn_of_cap(solution, solver.cap, observed.shape)
-    model = scaling.model(Factors(*solution.X.balanced(), solution.certificate.penalty))
-    return Fit(
-        model=model,
-        status=solution.status,
-        method=settings.method.name,
-        operator=settings.operator,
-        iterations=solver.runner.iterations,
-        evaluations=solver.runner.evaluations,
-        seconds=time.perf_counter() - began,
-        objective=solution.certificate.objective * unit * unit,
-        residual=solution.residual * residual_unit,
-        penalty=settings.penalty,
-        radius=settings.radius,
-        rank=model.rank,
-        gap=solution.certificate.gap * unit * unit,
-        validation_rmse=None,
-    )
+        began = time.perf_counter()
+        job = _Job(observed, kind, settings, dtype, workers, watch)
+        fitted = job.automatic() if settings.is_automatic else job.stated()
+        return replace(fitted, seconds=time.perf_counter() - began)
 
 
-def _precision(bare: Observed, settings: Settings, unit: float) -> type[np.floating]:
-    size = math.sqrt(float(bare.values @ bare.values))
-    penalty, tol = settings.penalty, settings.stop.tol
-    needs_double = (
-        settings.operator == "gradient"
-        or (
-            penalty is not None
-            and penalty / unit < _SINGLE_PRECISION * size / min(bare.shape) ** 0.5
+@dataclass(frozen=True)
+class _Job:
+    observed: Observed
+    kind: Kind
+    settings: Settings
+    dtype: type[np.floating]
+    workers: Workers
+    watch: Watch | None
+
+    def stated(self) -> Fit:
+        scaling = Scaling.choose(self.observed, self.kind, self.settings)
+        return self._solve(scaling, self.settings, None)
+
+    def automatic(self) -> Fit:
+        observed = self.observed
+        scaling = Scaling.choose(observed, self.kind, self.settings)
+        choice = Chooser(
+            observed, self.kind, scaling, self.settings, self.workers, self.watch
+        ).choose()
+        penalty = float(f"{choice.penalty * scaling.unit:.3g}")
+        error = None if choice.error is None else choice.error * scaling.unit
+        settings = replace(self.settings, penalty=penalty, max_rank=choice.max_rank)
+        fitted = self._solve(scaling.beside(choice.warm, observed), settings, choice.warm)
+        if choice.gaussian is not None:
+            refit = GaussianFit(scaling.bare(observed))
+            found = refit.estimate(choice.gaussian.ridge, choice.gaussian)
+            model = scaling.model(refit.factors(found))
+            fitted = replace(fitted, model=model, rank=model.rank)
+        fitted = replace(fitted, validation_rmse=error)
+        note(_describe(fitted, choice, is_standardised=scaling.style == "table"))
+        return fitted
+
+    def _solve(self, scaling: Scaling, settings: Settings, warm: LowRank | None) -> Fit:
+        unit, stop = scaling.unit, settings.stop
+        # A sweep's vector holds factors, whose unit is the root of the matrix's.
+        residual_unit = math.sqrt(unit) if settings.operator == "sweep" else unit
+        scaled = replace(settings, stop=replace(stop, tol=stop.tol and stop.tol / residual_unit))
+        solver = Solver(
+            scaling.bare(self.observed), scaled, self.dtype, self.workers, self.watch, unit
         )
-        or (tol is not None and tol < _SINGLE_PRECISION * math.sqrt(size / bare.density) / 10)
-    )
-    return np.float64 if needs_double else np.float32
+        solution = solver.solve(stated_form(settings, unit), warm)
+        if solver.cap == self.settings.max_rank:
+            _warn_of_cap(solution, solver.cap, self.observed.shape)
+        model = scaling.model(Factors(*solution.X.balanced(), solution.certificate.penalty))
+        return Fit(
+            model=model,
+            status=solution.status,
+            method=settings.method.name,
+            operator=settings.operator,
+            iterations=solver.runner.iterations,
+            evaluations=solver.runner.evaluations,
+            seconds=0.0,
+            objective=solution.certificate.objective * unit * unit,
+            residual=solution.residual * residual_unit,
+            penalty=settings.penalty,
+            radius=settings.radius,
+            rank=model.rank,
+            gap=solution.certificate.gap * unit * unit,
+            validation_rmse=None,
+        )
+
+
+def _precision(observed: Observed, kind: Kind, settings: Settings) -> type[np.floating]:
+    """Single, unless the penalty or the tolerance is small beside the data."""
+    if settings.operator == "gradient":
+        return np.float64
+    sample = observed.values[:: max(len(observed) // 10_000, 1)]
+    is_standardised = kind == "table" and not settings.plain
+    typical = 1.0 if is_standardised else float(np.abs(sample).mean())
+    least_penalty = 1e-3 * typical * math.sqrt(len(observed) / min(observed.shape))
+    least_tol = 1e-4 * math.sqrt(typical * math.sqrt(math.prod(observed.shape)))
+    limits = (settings.penalty, least_penalty), (settings.stop.tol, least_tol)
+    is_fine = any(value is not None and value < least for value, least in limits)
+    return np.float64 if is_fine else np.float32
+
+
+def _describe(fitted: Fit, choice: Choice, is_standardised: bool) -> str:
+    chosen = f"penalty {fitted.penalty:g} and rank {fitted.rank}"
+    if fitted.validation_rmse is None:
+        return f"Too few cells to hold any out. Chose {chosen}."
+    if choice.gaussian is not None:
+        chosen = (
+            f"penalty {fitted.penalty:g}, then removed the shrinkage by fitting the columns' "
+            f"covariance at rank {fitted.rank}"
+        )
+    elif fitted.rank == choice.max_rank < min(fitted.model.shape):
+        chosen += " (a cap, so the duality gap need not close)"
+    units = " standard deviations" if is_standardised else ""
+    return f"Chose {chosen}. Validation RMSE: {fitted.validation_rmse:.4g}{units}."
 
 
 def _warn_of_cap(solution: Solution, cap: int, shape: tuple[int, int]) -> None:

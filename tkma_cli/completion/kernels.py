@@ -14,9 +14,11 @@ from tkma_cli.runtime.lanes import WIDTH, evens, like, load, maximum, odds, stor
 # Cells taken at once, so that their dot products share one horizontal sum.
 BATCH = 8
 # Rows of the scratch array; the gathered factors follow them.
-_DOWNHILL, _DIRECTION, _RIDGE, _FREE, _GATHERED = range(5)
+_DOWNHILL, _DIRECTION, _GATHERED = range(3)
 SCRATCH_ROWS = _GATHERED + BATCH
-_LEAST_CURVATURE = 1e-20
+_LEAST_CURVATURE, _LEAST_SLOPE = 1e-20, 1e-30
+# Adding and subtracting this rounds a dying factor to zero before it is subnormal, and so slow.
+_FLUSH = 1e-6
 
 Array = Any
 
@@ -103,45 +105,36 @@ def _square(vector: Array, count: int) -> Any:
 
 
 @inline
-def _descend(scratch: Array, errors: Array, count: int, width: int, u: Array, at: int) -> Any:
+def _descend(scratch: Array, errors: Array, count: int, ridge: Any, own: Array, row: int) -> Any:
     """Keep the preconditioned way downhill, and return its product with the gradient."""
-    size = like(scratch, 0)
+    width, slope = own.shape[1], like(scratch, 0)
     for lane in range(0, width, WIDTH):
         pull, diagonal = _spread(scratch, errors, count, width, lane)
-        ridge = load(scratch, _RIDGE * width + lane)
-        gradient = pull - ridge * load(u, at + lane)
-        scale = load(scratch, _FREE * width + lane) / maximum(diagonal + ridge, _LEAST_CURVATURE)
-        store(scratch, _DOWNHILL * width + lane, scale * gradient)
-        size += scale * gradient * gradient
-    return total(size)
+        gradient = pull - ridge * load(own, row * width + lane)
+        downhill = gradient / maximum(diagonal + ridge, _LEAST_CURVATURE)
+        store(scratch, _DOWNHILL * width + lane, downhill)
+        slope += downhill * gradient
+    return total(slope)
 
 
 @inline
-def _line_search(
-    scratch: Array,
-    errors: Array,
-    moves: Array,
-    count: int,
-    width: int,
-    u: Array,
-    at: int,
-    size: Any,
-) -> None:
-    """Move u to the minimum along the direction, and bring its errors up to date."""
-    _project(scratch, moves, count, width)
-    bend = like(scratch, 0)
+def _turn(scratch: Array, keep: Any, width: int) -> Any:
+    """direction ← downhill + keep·direction. Returns its square."""
+    squares = like(scratch, 0)
     for lane in range(0, width, WIDTH):
-        p = load(scratch, _DIRECTION * width + lane)
-        bend += load(scratch, _RIDGE * width + lane) * p * p
-    curvature = total(bend) + _square(moves, count)
-    if curvature > 0:
-        length = like(scratch, size / curvature)
-        for lane in range(0, width, WIDTH):
-            store(
-                u, at + lane, load(u, at + lane) + length * load(scratch, _DIRECTION * width + lane)
-            )
-        for cell in range(0, count, WIDTH):
-            store(errors, cell, load(errors, cell) - length * load(moves, cell))
+        at = _DIRECTION * width + lane
+        direction = load(scratch, _DOWNHILL * width + lane) + keep * load(scratch, at)
+        store(scratch, at, direction)
+        squares += direction * direction
+    return total(squares)
+
+
+@inline
+def _move(scratch: Array, length: Any, own: Array, row: int) -> None:
+    width = own.shape[1]
+    for lane in range(0, width, WIDTH):
+        moved = load(own, row * width + lane) + length * load(scratch, _DIRECTION * width + lane)
+        store(own, row * width + lane, (moved + _FLUSH) - _FLUSH)
 
 
 @kernel
@@ -153,43 +146,36 @@ def improve_rows(
     last: int,
     own: Array,
     other: Array,
-    row_ridges: Array,
-    lanes: Array,
+    ridge: float,
     steps: int,
     scratch: Array,
-    vectors: Array,
+    errors: Array,
+    moves: Array,
 ) -> float:
-    """Jacobi-preconditioned conjugate-gradient steps on each row. Returns the squared error left.
-
-    Row i's ridge is row_ridges[i]·lanes[0] + lanes[1]; where lanes[2] is 0, the factor is held.
-    """
-    width = own.shape[1]
-    errors, moves = vectors[0], vectors[1]
-    squared = 0.0
+    """Jacobi-preconditioned conjugate-gradient steps on each row. Returns ‖R‖² after them."""
+    width, squared = own.shape[1], 0.0
     for row in range(first, last):
-        begin, count, at = starts[row], starts[row + 1] - starts[row], row * width
+        begin, count = starts[row], starts[row + 1] - starts[row]
         _gather(scratch, other, indices, begin, count, width)
         for lane in range(0, width, WIDTH):
-            ridge = load(lanes, lane) * row_ridges[row] + load(lanes, width + lane)
-            store(scratch, _RIDGE * width + lane, ridge)
-            store(scratch, _FREE * width + lane, load(lanes, 2 * width + lane))
-            store(scratch, _DIRECTION * width + lane, load(own, at + lane))
+            store(scratch, _DIRECTION * width + lane, load(own, row * width + lane))
         _project(scratch, errors, count, width)
         for cell in range(0, count, WIDTH):
             store(errors, cell, load(values, begin + cell) - load(errors, cell))
         store(errors, count, like(errors, 0))
         before = np.inf
         for _ in range(steps):
-            size = _descend(scratch, errors, count, width, own, at)
-            if not size > _LEAST_CURVATURE**1.5:
+            slope = _descend(scratch, errors, count, like(own, ridge), own, row)
+            if not slope > _LEAST_SLOPE:
                 break
-            keep = like(scratch, size / before)
-            for lane in range(0, width, WIDTH):
-                direction = keep * load(scratch, _DIRECTION * width + lane)
-                direction += load(scratch, _DOWNHILL * width + lane)
-                store(scratch, _DIRECTION * width + lane, direction)
-            _line_search(scratch, errors, moves, count, width, own, at, size)
-            before = size
+            curvature = ridge * _turn(scratch, slope / before, width)
+            _project(scratch, moves, count, width)
+            curvature += _square(moves, count)
+            length = like(own, slope / curvature if curvature > 0 else 0.0)
+            _move(scratch, length, own, row)
+            for cell in range(0, count, WIDTH):
+                store(errors, cell, load(errors, cell) - length * load(moves, cell))
+            before = slope
         squared += _square(errors, count)
     return squared
 

@@ -21,8 +21,8 @@ class Model:
         mean + row_offsets[i] + column_offsets[j]
              + column_scales[j] · ⟨row_factors[i], column_factors[j]⟩
 
-    A row with c observed cells gets the factors u and offset b that minimise its squared error,
-    in units of `column_scales`, plus ridge · c^ridge_power · ‖u‖² + offset_ridge · b².
+    A row gets the factors u and offset b that minimise its squared error,
+    in units of `column_scales`, plus ridge·‖u‖² + offset_ridge·b².
     An infinite `offset_ridge` means that rows have no offsets. Where they have, all columns share
     one scale. Arrays are float32 or float64; the rank may be 0, and the bounds infinite.
     """
@@ -34,7 +34,6 @@ class Model:
     column_scales: np.ndarray
     mean: float
     ridge: float
-    ridge_power: float
     offset_ridge: float
     lower: float
     upper: float
@@ -95,17 +94,14 @@ class Model:
         targets = observed.values - self.mean - self.column_offsets[columns]
         targets /= self.column_scales[columns]
         features = self.column_factors.astype(np.float64)
-        ridges = np.repeat(self._row_ridges(observed)[:, None], self.rank, axis=1)
+        ridges = np.full(self.rank, self.ridge)
         has_offsets = math.isfinite(self.offset_ridge)
         if has_offsets:
             features = np.column_stack([features, np.ones(len(features))])
-            ridges = np.column_stack([ridges, np.full(len(ridges), self.offset_ridge)])
+            ridges = np.append(ridges, self.offset_ridge)
         solved = solve_rows(observed.with_values(targets), features, ridges)
         offsets = solved[:, -1] * self.column_scales[0] if has_offsets else np.zeros(len(solved))
         return replace(self, row_factors=solved[:, : self.rank], row_offsets=offsets)
-
-    def _row_ridges(self, observed: Observed) -> np.ndarray:
-        return self.ridge * np.maximum(observed.row_counts, 1.0) ** self.ridge_power
 
     def _scores(self, rows: slice) -> np.ndarray:
         scores = self.row_factors[rows].astype(np.float64) @ self.column_factors.T

@@ -9,7 +9,7 @@ from tkma_cli.completion.lowrank import LowRank
 from tkma_cli.completion.observed import Observed
 from tkma_cli.completion.settings import Settings
 from tkma_cli.completion.spectrum import curvatures, leading_directions
-from tkma_cli.completion.sweep import Ridge, Sweep
+from tkma_cli.completion.sweep import Sweep
 
 PAPER_STEP = 1.99
 # rows × columns × the shorter side: up to here, an SVD takes milliseconds.
@@ -23,8 +23,9 @@ def choose_operator(observed: Observed, settings: Settings) -> str:
         return settings.operator
     height, width = observed.shape
     is_cheap = height * width * min(height, width) <= _CHEAP_SVD and stays_dense(observed)
-    needs_gradient = settings.radius is not None or settings.step is not None
-    return "gradient" if needs_gradient or is_cheap else "sweep"
+    if settings.radius is not None or settings.step is not None:
+        return "gradient"
+    return "gradient" if is_cheap and not settings.is_automatic else "sweep"
 
 
 def rank_cap(shape: tuple[int, int], settings: Settings) -> int:
@@ -60,5 +61,5 @@ def make_sweep(
         found = leading_directions(cells, residual, warm, rank - warm.rank, random)
         more_left, more_right = first_guess(cells, found, penalty).balanced()
         left, right = np.hstack([left, more_left]), np.hstack([right, more_right])
-    T = Sweep(cells, Ridge(penalty), rank)
+    T = Sweep(cells, penalty, rank)
     return T, T.stack(left, right)

@@ -10,7 +10,7 @@ _LEAST_RIDGE = 1e-12
 
 
 def solve_rows(observed: Observed, features: np.ndarray, ridges: np.ndarray) -> np.ndarray:
-    """For each row i, the u that minimises Σⱼ (aᵢⱼ − ⟨u, features[j]⟩)² + Σₗ ridges[i, l]·uₗ²."""
+    """For each row i, the u that minimises Σⱼ (aᵢⱼ − ⟨u, features[j]⟩)² + Σₗ ridges[l]·uₗ²."""
     rank = features.shape[1]
     solved = np.zeros((observed.shape[0], rank))
     if rank == 0:
@@ -27,7 +27,7 @@ def solve_rows(observed: Observed, features: np.ndarray, ridges: np.ndarray) -> 
             design = features[observed.columns[cells]]
             normal = design.mT @ design
             floor = _LEAST_RIDGE * normal.max(axis=(1, 2))[:, None] + np.finfo(float).tiny
-            normal[:, diagonal, diagonal] += np.maximum(ridges[rows], floor)
+            normal[:, diagonal, diagonal] += np.maximum(ridges, floor)
             moments = design.mT @ observed.values[cells][..., None]
             solved[rows] = np.linalg.solve(normal, moments)[..., 0]
     return solved

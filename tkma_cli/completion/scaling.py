@@ -1,17 +1,19 @@
 """Offsets and scales: from the data to the bare problem, and from its solution to a model."""
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import numpy as np
 
+from tkma_cli.completion.lowrank import LowRank, entries
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.observed import Kind, Observed, blocks, sum_by
+from tkma_cli.completion.offsets import Offsets, fit_column_means, fit_offsets
 from tkma_cli.completion.settings import Settings
 
-_OFFSET_ROUNDS = 4
-_OFFSET_RIDGES = (1e-2, 1e6)
+_BLOCK = 1 << 16
 # A column that varies by less than this share of its size is constant but for rounding.
 _CONSTANT = 1e-14
 
@@ -20,94 +22,104 @@ _CONSTANT = 1e-14
 class Factors:
     """A solution in the bare problem's units, with the ridge that its rows obey (see `Model`).
 
-    `offsets`, of rows and of columns, replace those of the scaling.
+    `column_offsets` add to those of the scaling.
     """
 
     left: np.ndarray
     right: np.ndarray
     ridge: float
-    ridge_power: float = 0.0
-    offsets: tuple[np.ndarray, np.ndarray] | None = None
+    column_offsets: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """value = centres[j] + scales[j]·(row_offsets[i] + column_offsets[j] + bare value).
+    """value = centres[j] + scales[j]·(offsets of i and j + bare value).
 
     `unit` is the part of every scale that only keeps the numbers near 1. It is a power of four, so
     it rounds nothing, and penalties, radii and reports are stated without it.
     """
 
+    style: Kind | Literal["plain"]
     centres: np.ndarray
     scales: np.ndarray
-    row_offsets: np.ndarray
-    column_offsets: np.ndarray
-    mean: float = 0.0
-    unit: float = 1.0
-    offset_ridges: tuple[float, float] = (math.inf, math.inf)
-    bounds: tuple[float, float] = (-math.inf, math.inf)
+    offsets: Offsets
+    unit: float
+    bounds: tuple[float, float]
 
     @classmethod
     def choose(cls, observed: Observed, kind: Kind, settings: Settings) -> Self:
-        height, width = observed.shape
-        values = observed.values
+        width = observed.shape[1]
+        none = Offsets(0.0, np.zeros(observed.shape[0]), np.zeros(width))
         bounds = settings.bounds or (-math.inf, math.inf)
-        no_offsets = np.zeros(height), np.zeros(width)
-        if kind == "table" and not settings.plain:
-            mean, centres, scales = _column_moments(observed)
-            return cls(centres, scales, *no_offsets, mean=mean, bounds=bounds)
-        lowest, highest = float(values.min()), float(values.max())
+        lowest, highest = float(observed.values.min()), float(observed.values.max())
         if settings.plain:
             unit = _power_of_four(max(-lowest, highest))
-            return cls(np.zeros(width), np.full(width, unit), *no_offsets, unit=unit, bounds=bounds)
+            return cls("plain", np.zeros(width), np.full(width, unit), none, unit, bounds)
+        if kind == "table":
+            return cls(kind, *_column_moments(observed), none, 1.0, bounds)
         unit = _power_of_four(highest / 2 - lowest / 2)
-        centred = values - (middle := lowest / 2 + highest / 2)
-        centred /= unit
-        shift = float(centred.mean())
-        centred -= shift
-        mean = middle + unit * shift
-        offsets, ridges = _fit_offsets(observed, centred)
+        centres = np.full(width, lowest / 2 + highest / 2)
         bounds = settings.bounds or (lowest, highest)
-        return cls(np.full(width, mean), np.full(width, unit), *offsets, mean, unit, ridges, bounds)
+        scaling = cls(kind, centres, np.full(width, unit), none, unit, bounds)
+        return scaling.beside(LowRank.zero(observed.shape), observed)
 
-    @property
-    def has_offsets(self) -> bool:
-        return math.isfinite(self.offset_ridges[0])
+    def beside(self, X: LowRank, observed: Observed) -> Self:
+        """With the offsets fitted anew, to what X leaves of these cells."""
+        if self.style == "plain":
+            return self
+        left, right = (factor.astype(np.float32) for factor in X.balanced())
+        rest = np.empty(len(observed))
+        for part, i, j, values in self._standardised(observed):
+            rest[part] = values - entries(left, right, i, j) if X.rank else values
+        fit = fit_offsets if self.style == "ratings" else fit_column_means
+        return replace(self, offsets=fit(observed, rest))
 
     def bare(self, observed: Observed) -> Observed:
-        values = np.empty(len(observed))
-        for part in blocks(len(observed), 1 << 16):
-            i, j = observed.rows[part], observed.columns[part].astype(np.intp)
-            values[part] = (observed.values[part] - self.centres[j]) / self.scales[j]
-            if self.has_offsets:
-                values[part] -= self.row_offsets[i] + self.column_offsets[j]
-        return observed.with_values(values)
+        offsets, bare = self.offsets, np.empty(len(observed))
+        for part, i, j, values in self._standardised(observed):
+            if self.style != "plain":
+                values -= offsets.mean + offsets.rows[i] + offsets.columns[j]
+            bare[part] = values
+        return observed.with_values(bare)
 
     def model(self, factors: Factors) -> Model:
-        row_offsets, column_offsets = factors.offsets or (self.row_offsets, self.column_offsets)
-        # Only ratings have a mean that an unknown column could be given without loss.
-        mean = self.mean if self.has_offsets else 0.0
+        offsets = self.offsets
+        # Only ratings share a centre. To take one out of a table would round its small columns.
+        shared = float(self.centres[0]) if self.style == "ratings" else 0.0
+        columns = self.scales * (offsets.columns + factors.column_offsets)
         return Model(
             row_factors=factors.left,
             column_factors=factors.right,
-            row_offsets=self.unit * row_offsets,
-            column_offsets=self.centres - mean + self.scales * column_offsets,
+            row_offsets=self.unit * offsets.rows,
+            column_offsets=self.centres - shared + columns,
             column_scales=self.scales,
-            mean=mean,
+            mean=shared + self.unit * offsets.mean,
             ridge=float(factors.ridge),
-            ridge_power=factors.ridge_power,
-            offset_ridge=self.offset_ridges[0],
+            offset_ridge=offsets.row_ridge,
             lower=float(self.bounds[0]),
             upper=float(self.bounds[1]),
         )
+
+    def _standardised(
+        self, observed: Observed
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+        for part in blocks(len(observed), _BLOCK):
+            i, j = observed.rows[part], observed.columns[part]
+            by_column = j if self.style == "table" else 0
+            yield (
+                part,
+                i,
+                j,
+                (observed.values[part] - self.centres[by_column]) / self.scales[by_column],
+            )
 
 
 def _power_of_four(size: float) -> float:
     return 4.0 ** ((math.frexp(size)[1] - 1) // 2) if size > 0 else 1.0
 
 
-def _column_moments(observed: Observed) -> tuple[float, np.ndarray, np.ndarray]:
-    """The mean of all cells, and each column's mean and standard deviation."""
+def _column_moments(observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean and standard deviation. An empty one gets the mean of all cells."""
     columns, width = observed.columns, observed.shape[1]
     counts = np.maximum(observed.column_counts, 1)
     sizes = np.zeros(width)
@@ -119,40 +131,5 @@ def _column_moments(observed: Observed) -> tuple[float, np.ndarray, np.ndarray]:
     values -= means[columns]
     deviations = np.sqrt(sum_by(columns, np.square(values, out=values), width) / counts)
     centres = means * sizes
-    mean = float(centres @ (observed.column_counts / len(observed)))
-    centres[observed.column_counts == 0] = mean
-    return mean, centres, np.where(deviations > _CONSTANT, deviations, 1) * sizes
-
-
-def _fit_offsets(
-    observed: Observed, residuals: np.ndarray
-) -> tuple[tuple[np.ndarray, np.ndarray], tuple[float, float]]:
-    """Row and column offsets by alternating ridge regressions, and the two ridges.
-
-    Each ridge is the variance of the noise over that of the offsets, both estimated from the data.
-    """
-    sides = (observed.rows, observed.row_counts), (observed.columns, observed.column_counts)
-    offsets = [np.zeros(len(counts)) for _, counts in sides]
-    ridges = [0.0, 0.0]
-    for side in (0, 1) * _OFFSET_ROUNDS:
-        index, counts = sides[side]
-        own = sum_by(index, residuals, len(counts))
-        sums = own + counts * offsets[side]
-        squared = residuals @ residuals + offsets[side] @ (own + sums)
-        ridges[side] = _offset_ridge(sums[counts > 0], counts[counts > 0], squared)
-        change = sums / (counts + ridges[side]) - offsets[side]
-        offsets[side] += change
-        for part in blocks(len(index)):
-            residuals[part] -= change[index[part]]
-    return (offsets[0], offsets[1]), (ridges[0], ridges[1])
-
-
-def _offset_ridge(sums: np.ndarray, counts: np.ndarray, squared: float) -> float:
-    """By a one-way analysis of variance, from each group's sum and the total sum of squares."""
-    cells, groups = counts.sum(), len(counts)
-    between = float(sums @ (sums / counts))
-    if cells == groups:
-        return 1.0
-    noise = max(squared - between, 0) / (cells - groups)
-    signal = (between - groups * noise) / cells
-    return float(np.clip(noise / signal, *_OFFSET_RIDGES)) if signal > 0 else _OFFSET_RIDGES[1]
+    centres[observed.column_counts == 0] = centres @ (observed.column_counts / len(observed))
+    return centres, np.where(deviations > _CONSTANT, deviations, 1) * sizes

@@ -76,6 +76,10 @@ class Solver:
         count = min(_RANK_STEP, *self.cells.shape)
         return leading_directions(self.cells, residual, zero, count, self._random)
 
+    @property
+    def top(self) -> float:
+        return float(self.leading.values.max(initial=0))
+
     def solve(self, form: Form, warm: LowRank | None = None) -> Solution:
         for easier in self._easier_forms(form) if warm is None else []:
             if self.runner.has_room:
@@ -153,7 +157,7 @@ class Solver:
         is_dense = self._bare is not None and stays_dense(self._bare)
         if (is_dense and stop.has_budget and stop.tol is None) or not self.leading.rank:
             return []
-        top = float(self.leading.values[0])
+        top = self.top
         if isinstance(form, Constrained):
             first = top / float(curvatures(self.cells, self.leading)[0])
             steps = 0 if is_dense else math.log(max(form.radius / first, 1), _RADIUS_STEP)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tkma_cli.completion import kernels
-from tkma_cli.completion.cells import CG_STEPS, Residual, RowRidges, aligned_empty, padded_width
+from tkma_cli.completion.cells import CG_STEPS, Residual, aligned_empty, padded_width
 from tkma_cli.completion.observed import Observed
 from tkma_cli.runtime.lanes import WIDTH
 from tkma_cli.runtime.threads import SERIAL, Workers
@@ -49,15 +49,15 @@ class SparseCells:
         )
         self.counts = np.diff(self.sides[0].starts), np.diff(self.sides[1].starts)
 
-    def improve(self, side: int, own: np.ndarray, other: np.ndarray, ridges: RowRidges) -> float:
+    def improve(self, side: int, own: np.ndarray, other: np.ndarray, ridge: float) -> float:
         cells = self.sides[side]
 
         def job(chunk: tuple[int, int]) -> float:
             longest = cells.longest[chunk]
             scratch = aligned_empty((kernels.SCRATCH_ROWS + longest, own.shape[1]), self.dtype)
             vectors = aligned_empty((2, padded_width(longest + 2 * WIDTH, WIDTH)), self.dtype)
-            problem = own, other, ridges.rows, ridges.lanes, CG_STEPS
-            return kernels.improve_rows(*cells.arrays, *chunk, *problem, scratch, vectors)
+            problem = own, other, float(ridge), CG_STEPS
+            return kernels.improve_rows(*cells.arrays, *chunk, *problem, scratch, *vectors)
 
         return sum(self.workers.map(job, cells.chunks))
 
@@ -104,7 +104,5 @@ def warm_up(dtype: type[np.floating]) -> None:
     """Run each kernel on one cell, which compiles it or loads it from disk."""
     cells = SparseCells(Observed(np.zeros(1), np.zeros(1), np.ones(1), (1, 1)), dtype, SERIAL)
     factor = np.ones((1, WIDTH), dtype)
-    cells.improve(
-        0, factor.copy(), factor, RowRidges(np.ones(1, dtype), np.ones((3, WIDTH), dtype))
-    )
+    cells.improve(0, factor.copy(), factor, 1.0)
     cells.residual(factor, factor).times(factor)
