@@ -92,6 +92,12 @@ def test_jpeg_is_written_at_high_quality(tmp_path, rewrite, mode):
     assert target.stat().st_size > rewrite(source, quality=20).stat().st_size
 
 
+def test_exif_that_fills_its_segment_is_kept(tmp_path, rewrite, exif):
+    full = exif.tobytes().ljust(65533, b"\0")
+    gradient().save(tmp_path / "in.jpg", exif=full)
+    assert full in rewrite(tmp_path / "in.jpg").read_bytes()
+
+
 def test_cmyk_keeps_its_black_in_tiff(tmp_path, rewrite):
     gradient("CMYK").save(tmp_path / "in.jpg")
     with Image.open(rewrite(tmp_path / "in.jpg", ".tif")) as image:

@@ -108,6 +108,21 @@ def test_white_is_zero_shows_the_same(source, rewrite, noise, suffix):
         np.testing.assert_array_equal(image, 255 - noise((4, 5)))
 
 
+def test_a_fourth_rgb_sample_without_a_tag_is_alpha(source, rewrite, noise):
+    tifffile.imwrite(source, noise((4, 5, 4)), byteorder="<")
+    source.write_bytes(source.read_bytes().replace(b"\x52\x01\3\0", b"\x51\x01\3\0", 1))
+    written = tifffile.imread(rewrite(source, change=np.invert))
+    np.testing.assert_array_equal(written, noise((4, 5, 4)) ^ [255, 255, 255, 0])
+
+
+def test_too_few_samples_for_the_colours_are_refused(source, noise):
+    tifffile.imwrite(source, noise((4, 5)))
+    with tifffile.TiffFile(source, mode="r+") as tiff:
+        tiff.pages[0].tags[262].overwrite(2)
+    with pytest.raises(InputError, match="contradict"):
+        read_image(source)
+
+
 def test_grey_without_a_photometric_tag_is_not_inverted(source, noise):
     tifffile.imwrite(source, noise((4, 5)), byteorder="<")
     source.write_bytes(source.read_bytes().replace(b"\x06\x01\3\0", b"\x07\x01\3\0", 1))

@@ -11,8 +11,8 @@ _METADATA_NAMES = {
     "comment": "comment",
     "dpi": "resolution",
 }
-# Each kind of JPEG metadata but the profile must fit in one segment, with its label.
-JPEG_SEGMENT_BYTES = 65500
+# In JPEG each of these must fit in one segment of 65,533 bytes, with its label.
+JPEG_ROOM = {"exif": 65527, "xmp": 65504, "comment": 65533}
 
 
 def obstacle(image: ImageFile, suffix: str) -> str | None:
@@ -93,4 +93,4 @@ def _is_lost(picture: Picture, field: str, kind: Format) -> bool:
         return True
     if field == "icc":
         return kind is WEBP and is_grey_profile(value)
-    return kind is JPEG and len(value) > JPEG_SEGMENT_BYTES
+    return kind is JPEG and field in JPEG_ROOM and len(value) > JPEG_ROOM[field]

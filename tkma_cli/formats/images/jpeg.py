@@ -1,5 +1,6 @@
 """JPEG: grey, RGB and CMYK."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,13 +10,14 @@ from PIL import JpegImagePlugin
 
 from tkma_cli.formats.images import pillow
 from tkma_cli.formats.images.budget import Budget
-from tkma_cli.formats.images.capacity import JPEG_SEGMENT_BYTES
+from tkma_cli.formats.images.capacity import JPEG_ROOM
 from tkma_cli.formats.images.orientation import exif_orientation, upright
 from tkma_cli.formats.images.picture import Picture
 from tkma_cli.formats.images.samples import from_frames, interleave
 from tkma_cli.runtime.messages import warn
 
 _MP_ENTRIES = 0xB002
+_ATTACHMENT = re.compile(rb"MotionPhoto=.1|MicroVideo=.1|HasExtendedXMP")
 _MOST_DPI = 65535
 
 
@@ -46,10 +48,10 @@ def read(stream: BinaryIO, budget: Budget) -> list[Picture]:
         metadata=metadata,
         storage=_Storage(segments),
     )
-    if further := _further_pictures(image):
+    if _has_further_pictures(image) or _ATTACHMENT.search(metadata.xmp):
         warn(
-            f"{budget.name}: only the main picture is kept, not the {further} stored behind it "
-            "(such as a depth map, an HDR gain map or a second view)."
+            f"{budget.name}: only the main picture is kept, not what is stored behind it "
+            "(such as a depth map, an HDR gain map, a second view or a video)."
         )
     return [upright(picture, exif_orientation(metadata.exif))]
 
@@ -61,20 +63,20 @@ def _dpi(image: JpegImagePlugin.JpegImageFile) -> tuple[float, float] | None:
     return (across, down) if stated and across > 0 and down > 0 else None
 
 
-def _further_pictures(image: JpegImagePlugin.JpegImageFile) -> int:
-    """How many pictures other than previews follow the main one in a multi-picture file."""
+def _has_further_pictures(image: JpegImagePlugin.JpegImageFile) -> bool:
+    """Whether pictures other than previews follow the main one in a multi-picture file."""
     with suppress(SyntaxError, TypeError, KeyError, IndexError):
         index: Any = image._getmp()
-        return sum("Thumbnail" not in one["Attribute"]["MPType"] for one in index[_MP_ENTRIES][1:])
-    return 0
+        return any("Thumbnail" not in one["Attribute"]["MPType"] for one in index[_MP_ENTRIES][1:])
+    return False
 
 
 def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: int | None) -> None:
     (picture,) = pictures
     metadata = picture.metadata
     exif, xmp, comment = (
-        data if len(data) <= JPEG_SEGMENT_BYTES else b""
-        for data in (metadata.exif, metadata.xmp, metadata.comment)
+        data if len(data := getattr(metadata, field)) <= JPEG_ROOM[field] else b""
+        for field in ("exif", "xmp", "comment")
     )
     mode = "CMYK" if picture.colour_space == "CMYK" else None
     file = pillow.encode(

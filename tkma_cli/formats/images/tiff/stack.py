@@ -72,7 +72,9 @@ class Stack:
     @property
     def alpha_sample(self) -> int | None:
         """The place of alpha along the sample axis."""
-        return None if self.sample_axis is None else _alpha_sample(self.page)
+        extras = () if self.sample_axis is None else tags.extra_samples(self.page)
+        first = self.page.samplesperpixel - len(extras)
+        return next((first + index for index, kind in enumerate(extras) if kind), None)
 
     @property
     def orientation(self) -> int:
@@ -117,14 +119,6 @@ def require_whole(stack: Stack) -> None:
         raise EOFError("it ends too soon")
 
 
-def _alpha_sample(page: TiffPage) -> int | None:
-    extras = page.extrasamples
-    if not extras and page.photometric == PHOTOMETRIC.RGB and page.samplesperpixel == 4:
-        return 3  # Early writers left out the tag.
-    first = page.samplesperpixel - len(extras)
-    return next((first + index for index, kind in enumerate(extras) if kind in (1, 2)), None)
-
-
 def require_supported(page: TiffPage) -> None:
     photometric = tags.decoded_photometric(page)
     if page.dtype is None or page.dtype.kind == "c":
@@ -135,6 +129,8 @@ def require_supported(page: TiffPage) -> None:
         what = "subsampled YCbCr colours"
     elif page.compression not in TIFF.DECOMPRESSORS:
         what = f"{getattr(page.compression, 'name', 'an unknown')} compression"
+    elif page.planarconfig not in (1, 2) or page.samplesperpixel < tags.colour_samples(page):
+        raise ValueError("its tags contradict each other")
     elif not page.size:
         raise Unreadable("has a page without pixels. Export it again.")
     else:

@@ -46,6 +46,19 @@ def decoded_photometric(page: TiffPage) -> int:
     return page.photometric
 
 
+def colour_samples(page: TiffPage) -> int:
+    return TIFF.PHOTOMETRIC_SAMPLES.get(decoded_photometric(page), 1)
+
+
+def extra_samples(page: TiffPage) -> tuple[int, ...]:
+    """For each sample beyond the colours: 1 if premultiplied alpha, 2 if plain alpha, else 0."""
+    count = page.samplesperpixel - colour_samples(page)
+    if not page.extrasamples and count == 1 and page.photometric == PHOTOMETRIC.RGB:
+        return (2,)  # Some writers leave out the tag.
+    kinds = [0] * count + [kind if kind in (1, 2) else 0 for kind in page.extrasamples]
+    return tuple(kinds[len(kinds) - count :])
+
+
 def packed_bits(page: TiffPage) -> int | None:
     """The depth of unsigned samples that do not fill their type, such as 4 or 12."""
     bits, dtype = page.bitspersample, page.dtype
@@ -103,7 +116,7 @@ def _storage_options(page: TiffPage) -> dict[str, Any]:
     is_tiled = page.tile and not bits and not any(length % 16 for length in page.tile[-2:])
     return {
         "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
-        "extrasamples": page.extrasamples or None,
+        "extrasamples": extra_samples(page) or None,
         "volumetric": page.imagedepth > 1,
         "bitspersample": bits,
         "compression": compression,
