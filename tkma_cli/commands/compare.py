@@ -55,9 +55,8 @@ def denoise(
     from tkma_cli.commands.race.images import ImageCourse
     from tkma_cli.commands.race.meeting import hold_race
 
-    course = ImageCourse(source, image, race.operator, run)
-    chart = output and overview(output, course.score, title)
-    return hold_race(course, race, stop, run, chart, gallery and course.gallery(gallery, title))
+    course = ImageCourse(source, image, race.operator, run, gallery, title)
+    return hold_race(course, race, stop, run, overview(output, course.score, title))
 
 
 @with_groups
@@ -88,7 +87,7 @@ def complete(
     from tkma_cli.commands.race.meeting import hold_race
 
     course = MatrixCourse(source, test, problem, generated, reading, race.operator, run)
-    return hold_race(course, race, stop, run, output and overview(output, course.score, title))
+    return hold_race(course, race, stop, run, overview(output, course.score, title))
 
 
 def register(app: Typer) -> None:

@@ -81,3 +81,8 @@ class PlotOptions:
         Option("--log-x/--linear-x", help="Default: logarithmic beyond 200 iterations."),
     ] = None
     title: Title = None
+
+
+def split_names(text: str) -> list[str]:
+    """The words between commas, each once."""
+    return list(dict.fromkeys(word.strip() for word in text.split(",")))

@@ -1,0 +1,106 @@
+"""Pictures side by side, each with a caption and perhaps an enlarged detail beneath."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from tkma_cli.commands.figures.canvas import figure_file
+from tkma_cli.commands.figures.viewing import paint, stride_for, thinned
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# A picture is drawn at least and at most this many pixels long. Beyond, it is thinned.
+_SHORTEST, LONGEST = 256, 768
+_MOST_ACROSS = 5
+_ENLARGEMENT, _LARGEST_DETAIL = 4, 192
+_FRAME_COLOUR = "#F0E442"
+# In inches.
+_WIDTH, _GAP, _CAPTION = 2.56, 0.06, 0.28
+
+# Rows and columns.
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Shot:
+    """What is drawn of one picture: colours of the whole, thinned, and of the detail."""
+
+    caption: str
+    whole: np.ndarray
+    detail: np.ndarray | None
+
+    @classmethod
+    def take(
+        cls,
+        caption: str,
+        tones: Callable[..., np.ndarray],
+        planes: Sequence[np.ndarray],
+        window: Window | None,
+    ) -> Self:
+        """`tones` gets the same cut of each plane, so a huge image is never converted whole."""
+        whole = paint(tones(*(thinned(plane, LONGEST) for plane in planes)))
+        detail = None if window is None else paint(tones(*(plane[:, *window] for plane in planes)))
+        return cls(caption, whole, detail)
+
+
+def find_detail(plane: np.ndarray) -> Window:
+    """The window, of the picture's own proportions, in which most is going on."""
+    height, width = plane.shape[1:]
+    shrinkage = max(_ENLARGEMENT, max(height, width) / _LARGEST_DETAIL)
+    tall, wide = math.ceil(height / shrinkage), math.ceil(width / shrinkage)
+
+    def contrast(window: Window) -> float:
+        values = thinned(plane[:, *window], 32).astype(float).mean(axis=0)
+        steps = np.concatenate([np.diff(values, axis=axis).ravel() for axis in (0, 1)])
+        return float(np.abs(steps[np.isfinite(steps)]).sum())
+
+    tops, lefts = (np.linspace(0, room, 13, dtype=int) for room in (height - tall, width - wide))
+    windows = [np.s_[top : top + tall, left : left + wide] for top in tops for left in lefts]
+    return max(windows, key=contrast)
+
+
+def draw_sheet(
+    path: Path, shots: Sequence[Shot], plane: np.ndarray, window: Window | None, title: str
+) -> None:
+    """`plane` is any of the pictures at full size."""
+    rows, columns = shots[0].whole.shape[:2]
+    down = math.ceil(len(shots) / _MOST_ACROSS)
+    across = math.ceil(len(shots) / down)
+    # A strip is stretched, rather than drawn as a hairline.
+    tall = _WIDTH * float(np.clip(rows / columns, 1 / 4, 2))
+    block = _CAPTION + (tall + _GAP) * (1 if window is None else 2)
+    above = _CAPTION if title else 0
+    inches = across * (_WIDTH + _GAP) + _GAP, above + down * block
+    # A whole number of dots for each pixel keeps the grain of the noise even.
+    dpi = columns * math.ceil(_SHORTEST / columns) / _WIDTH
+    with figure_file(path, inches, dpi) as figure:
+        if title:
+            figure.suptitle(title, y=1 - _GAP / inches[1], parse_math=False)
+        for place, shot in enumerate(shots):
+            row, column = divmod(place, across)
+            left, top = _GAP + column * (_WIDTH + _GAP), above + row * block + _CAPTION
+            axes = _place(figure, shot.whole, left, top, tall)
+            axes.set_title(shot.caption, fontsize=10, pad=4, parse_math=False)
+            if window is not None and shot.detail is not None:
+                _outline(axes, window, stride_for(plane, LONGEST))
+                _place(figure, shot.detail, left, top + tall + _GAP, tall)
+
+
+def _place(figure: "Figure", colours: np.ndarray, left: float, top: float, tall: float) -> "Axes":
+    width, height = figure.get_size_inches()
+    axes = figure.add_axes((left / width, 1 - (top + tall) / height, _WIDTH / width, tall / height))
+    axes.imshow(colours, interpolation="none", aspect="auto")
+    axes.set_axis_off()
+    return axes
+
+
+def _outline(axes: "Axes", window: Window, stride: int) -> None:
+    (top, bottom), (left, right) = (np.array([s.start, s.stop]) / stride - 0.5 for s in window)
+    axes.autoscale(False)
+    axes.fill([left, right, right, left], [top, top, bottom, bottom], fill=False, ec=_FRAME_COLOUR)
