@@ -68,6 +68,7 @@ def denoise(
       tkma denoise noisy.png --mu 10 --t 0.5          writes noisy.denoised.png
       tkma denoise stack.tif --axes ZYX --spacing 2,0.5,0.5
       tkma denoise scans/ -o clean/ --strength 0.7
+      tkma denoise volume.zarr -o clean.zarr --memory 2GB
       cat noisy.png | tkma denoise - --mu 10 > out.png
     """
     from tkma_cli.commands.image_run import Denoiser

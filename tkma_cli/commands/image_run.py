@@ -12,6 +12,14 @@ from tkma_cli.commands.denoise import LargeOptions, OutputOptions
 from tkma_cli.commands.display import Display, complain
 from tkma_cli.commands.image_input import Scene, make_request, read_scenes
 from tkma_cli.commands.image_options import ImageOptions
+from tkma_cli.commands.large_route import (
+    InBlocks,
+    Router,
+    check_whole_output,
+    parse_memory,
+    require_extra,
+    write_whole,
+)
 from tkma_cli.commands.options import MethodOptions, RunOptions, StopOptions
 from tkma_cli.commands.status import DONE, TOLERANCE_NOT_MET
 from tkma_cli.denoising import quality
@@ -23,7 +31,7 @@ from tkma_cli.denoising.stack import cut_parts, summarise
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.formats.files import STREAM, check_writable
-from tkma_cli.formats.images import IMAGE_SUFFIXES, check_output, read_image, write_image
+from tkma_cli.formats.images import IMAGE_SUFFIXES, ImageFile
 from tkma_cli.runtime.errors import UsageError
 
 # Working memory for each value: a dual and a result for tiles; a method's vectors for the whole.
@@ -53,6 +61,10 @@ class Denoiser:
             self.run.threads,
         )
         self.display = Display(self.run.quiet)
+        memory = parse_memory(self.large.memory)
+        self.router = Router(
+            memory, self.large.scheduler, self._bytes_per_value(), self.run.threads
+        )
 
     def denoise_all(self, inputs: Sequence[Path]) -> int:
         with self.display.listening():
@@ -70,9 +82,25 @@ class Denoiser:
             return run_jobs(jobs, self._denoise, self.display, self.run.report)
 
     def _denoise(self, job: Job) -> tuple[int, list[Record]]:
-        image = read_image(job.source, self._bytes_per_value())
-        check_writable(job.target, binary=True)
-        check_output(image, job.target, self.outputs.quality)
+        found = self.router.read(job)
+        if isinstance(found, InBlocks):
+            return self._denoise_in_blocks(job, found)
+        return self._denoise_whole(job, found)
+
+    def _denoise_in_blocks(self, job: Job, decision: InBlocks) -> tuple[int, list[Record]]:
+        require_extra(
+            job.source, f"working in blocks, {decision.reason},", "dask", "distributed", "zarr"
+        )
+        from tkma_cli.commands.large_run import Order, denoise_in_blocks
+
+        order = Order(
+            self.image, self.outputs, self.request, self.settings, self.router, self.display
+        )
+        outcome, models = denoise_in_blocks(job, order, decision)
+        return self.conclude(job, outcome, summarise(outcome, models, self.settings))
+
+    def _denoise_whole(self, job: Job, image: ImageFile) -> tuple[int, list[Record]]:
+        check_whole_output(image, job, self.outputs.quality)
         scenes = read_scenes(job.source, image, self.image, self.run.seed)
         results = [_blank_result(scene) for scene in scenes]
         models = [scene.choose_models(self.request, self.settings) for scene in scenes]
@@ -89,7 +117,7 @@ class Denoiser:
             last_row = statistics(outcome.effort, outcome.certificate)
             table.show(last_row | {"PSNR": scores["psnr"]} if scores else last_row)
         finished = [_finish(scene, out) for scene, out in zip(scenes, results, strict=True)]
-        write_image(image, finished, job.target, self.outputs.quality)
+        write_whole(image, finished, scenes[0].layout, job, self.outputs.quality)
         if self.outputs.preview is not None:
             from tkma_cli.commands.figures.preview import draw_preview
 

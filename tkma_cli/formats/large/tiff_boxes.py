@@ -1,0 +1,117 @@
+"""Decoding any box of a TIFF stack from just the strips or tiles that it touches."""
+
+import math
+import threading
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from tkma_cli.denoising.blocks.grid import Grid, Shape, lengths, overlap
+from tkma_cli.denoising.problem import Box
+from tkma_cli.denoising.tiles import within
+from tkma_cli.formats.images.picture import Unreadable
+from tkma_cli.formats.images.tiff import Stack
+
+
+class StackBoxes:
+    """tifffile gives every page five axes: planes, depth, rows, columns and samples.
+
+    A stack's first axes count its pages, and the rest are those of the five that are not 1 long.
+    """
+
+    def __init__(self, stack: Stack) -> None:
+        self._stack, self._page = stack, stack.page
+        self._file, self._lock = stack.page.parent.filehandle, threading.Lock()
+        self._axes = _page_axes(stack)
+        self._paging = min((axis for axis in self._axes if axis is not None), default=0)
+        self.dtype = stack.series.dtype.newbyteorder("=")
+        page = self._page
+        self._is_raw = stack.series.dataoffset is not None or (
+            page.is_final and all(map(_is_one_run, stack.series.pages))
+        )
+        if self._is_raw:
+            segment = (1, 1, page.imagewidth)
+        elif page.is_tiled:
+            segment = (page.tiledepth, page.tilelength, page.tilewidth)
+        else:
+            segment = (1, page.rowsperstrip, page.imagewidth)
+        self._segments = Grid.regular(page.shaped, (1, *segment, page.shaped[-1]))
+        self.chunks = self.in_stack_axes(segment)
+
+    def in_stack_axes(self, segment: Shape) -> Shape:
+        """The size of a box of one page and plane, from its depth, rows and columns."""
+        size = dict(zip(self._axes, (1, *segment, self._page.shaped[-1]), strict=True))
+        return tuple(size.get(axis, 1) for axis in range(len(self._stack.shape)))
+
+    def read(self, box: Box) -> np.ndarray:
+        inside = tuple(slice(0, 1) if axis is None else box[axis] for axis in self._axes)
+        places = list(product(*(range(part.start, part.stop) for part in box[: self._paging])))
+        pages = np.empty((len(places), *lengths(inside)), self.dtype)
+        if not self._is_raw:
+            pages.fill(self._stack.no_data or 0)  # A sparse file leaves out empty tiles.
+        for target, place in zip(pages, places, strict=True):
+            number = (
+                int(np.ravel_multi_index(place, self._stack.shape[: self._paging])) if place else 0
+            )
+            for found, values in (self._rows if self._is_raw else self._decoded)(number, inside):
+                shared = overlap(found, inside)
+                target[within(shared, inside)] = values[within(shared, found)]
+        return pages.reshape(lengths(box))
+
+    def _rows(self, number: int, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
+        """Uncompressed rows need no decoding, however long their strips are."""
+        shaped, start = self._page.shaped, self._stack.series.dataoffset
+        if start is None:
+            start = self._page_at(number).dataoffsets[0]
+        else:
+            start += number * self._page.nbytes
+        stored = self.dtype.newbyteorder(self._page.parent.byteorder)
+        row_bytes, rows = math.prod(shaped[3:]) * stored.itemsize, box[2]
+        for plane, depth in product(*(range(part.start, part.stop) for part in box[:2])):
+            first = (plane * shaped[1] + depth) * shaped[2] + rows.start
+            data = self._bytes(start + first * row_bytes, (rows.stop - rows.start) * row_bytes)
+            found = _box_at(
+                (plane, depth, rows.start, 0, 0), (1, 1, *lengths((rows,)), *shaped[3:])
+            )
+            yield found, np.frombuffer(data, stored).reshape(lengths(found))
+
+    def _decoded(self, number: int, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
+        page, segments = self._page_at(number), self._segments
+        tables = {"jpegtables": page.jpegtables, "jpegheader": self._page.jpegheader}
+        for cell in segments.touching(box):
+            index = segments.number_of(cell)
+            offset, count = page.dataoffsets[index], page.databytecounts[index]
+            if offset and count:
+                decoded: Any = self._page.decode(self._bytes(offset, count), index, **tables)
+                yield cell, decoded[0][None]
+
+    def _page_at(self, number: int) -> Any:
+        with self._lock:
+            return self._stack.series.pages[number]
+
+    def _bytes(self, offset: int, count: int) -> bytes:
+        with self._lock:
+            self._file.seek(offset)
+            return self._file.read(count)
+
+
+def _is_one_run(page: Any) -> bool:
+    ends = np.add(page.dataoffsets, page.databytecounts)
+    return bool(page.dataoffsets[0]) and np.array_equal(ends[:-1], page.dataoffsets[1:])
+
+
+def _box_at(corner: Shape, size: Shape) -> Box:
+    return tuple(slice(start, start + n) for start, n in zip(corner, size, strict=True))
+
+
+def _page_axes(stack: Stack) -> list[int | None]:
+    """For each of a page's five axes, the stack's axis that it is."""
+    long = [axis for axis, length in enumerate(stack.shape) if length > 1]
+    axes: list[int | None] = []
+    for length in reversed(stack.page.shaped):
+        axes.insert(0, long.pop() if length > 1 and long else None)
+        if length != (1 if axes[0] is None else stack.shape[axes[0]]):
+            raise Unreadable("its axes do not follow its pages. Save it again as a plain stack.")
+    return axes

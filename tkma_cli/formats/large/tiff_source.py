@@ -1,0 +1,163 @@
+"""Reading a tiled or paged TIFF box by box, with the meaning that it has when read whole."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from tifffile import PHOTOMETRIC, TiffFile
+
+from tkma_cli.denoising.blocks.grid import Shape
+from tkma_cli.denoising.problem import Box
+from tkma_cli.denoising.rounding import round_to
+from tkma_cli.denoising.tiles import within
+from tkma_cli.formats.images.picture import Unreadable
+from tkma_cli.formats.images.tiff import Stack, describe, ome, open_tiff, require_whole
+from tkma_cli.formats.images.tiff.samples import (
+    Stored,
+    axes_without_alpha,
+    has_palette,
+    to_picture,
+    to_samples,
+)
+from tkma_cli.formats.large.lazy import LazyImage, Reader, decoding
+from tkma_cli.formats.large.ngff import unit_symbol
+from tkma_cli.formats.large.tiff_boxes import StackBoxes
+from tkma_cli.runtime.errors import InputError
+from tkma_cli.runtime.messages import warn
+
+# Other images that together are less than this share of the main one are its label or overview.
+_SIDE_IMAGE_SHARE = 0.05
+_AS_SHOWN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
+
+
+class TiffSource:
+    is_portable = False
+
+    def __init__(self, path: Path, stack: Stack) -> None:
+        self._path, self._stack, self._boxes = path, stack, StackBoxes(stack)
+        dtype, chunks, unit = self._boxes.dtype, self._boxes.chunks, length_unit(stack)
+        self.stored = self.values = LazyImage(
+            self._samples, stack.shape, dtype, chunks, stack.axes, stack.spacing, unit, stack
+        )
+        may_be_missing = stack.no_data is not None or stack.alpha_sample is not None
+        has_whole_bytes = stack.page.bitspersample == 8 * dtype.itemsize
+        if may_be_missing or not has_whole_bytes or stack.page.photometric not in _AS_SHOWN:
+            shown = np.promote_types(dtype, np.float32 if may_be_missing else np.uint8)
+            shape = tuple(part.stop for part in self._value_box(tuple(map(slice, stack.shape))))
+            self.values = replace(
+                self.stored,
+                read=self._values,
+                shape=shape,
+                dtype=shown,
+                chunks=self._value_chunks(shape),
+                axes=axes_without_alpha(stack),
+            )
+
+    def to_stored(self, read_values: Reader) -> Reader:
+        return read_values if self.values is self.stored else partial(self._restored, read_values)
+
+    def fingerprint(self) -> str:
+        found = self._path.stat()
+        return f"{found.st_size} {found.st_mtime_ns}"
+
+    def _samples(self, box: Box) -> np.ndarray:
+        with decoding(self._path):
+            return self._boxes.read(box)
+
+    def _values(self, box: Box) -> np.ndarray:
+        """The box must hold all the samples of its pixels."""
+        axis = self._stack.sample_axis
+        if axis is not None and len(box) < len(self._stack.shape):
+            box = (*box[:axis], slice(0, 1), *box[axis:])
+        picture = to_picture(self._decode(self._with_all_samples(box)))
+        values = picture.pixels.astype(self.values.dtype)
+        if picture.missing is not None:
+            np.copyto(values, np.nan, where=picture.missing)
+        return values
+
+    def _restored(self, read_values: Reader, box: Box) -> np.ndarray:
+        wide = self._with_all_samples(box)
+        old = self._decode(wide)
+        before = to_picture(old).pixels
+        after = round_to(read_values(self._value_box(wide)), before.dtype, before)
+        if self._stack.white is not None:
+            after = np.minimum(after, self._stack.white)
+        return to_samples(old, after)[within(box, wide)]
+
+    def _decode(self, box: Box) -> Stored:
+        return Stored(self._stack, self._samples(box), None, b"")
+
+    def _with_all_samples(self, box: Box) -> Box:
+        axis, shape = self._stack.sample_axis, self._stack.shape
+        return tuple(slice(0, shape[at]) if at == axis else part for at, part in enumerate(box))
+
+    def _value_box(self, box: Box) -> Box:
+        """From a box with all samples. Grey loses its sample axis with its alpha."""
+        axis = self._stack.sample_axis
+        if axis is None or self._stack.alpha_sample is None:
+            return box
+        colours = self._stack.shape[axis] - 1
+        return (*box[:axis], *[slice(0, colours)] * (colours > 1), *box[axis + 1 :])
+
+    def _value_chunks(self, shape: Shape) -> Shape:
+        chunks, axis = list(self._boxes.chunks), self._stack.sample_axis
+        if axis is not None:
+            chunks[axis : axis + 1] = [shape[axis]] if len(shape) == len(chunks) else []
+        return tuple(chunks)
+
+
+@contextmanager
+def open_tiff_source(path: Path) -> Iterator[TiffSource]:
+    with ExitStack() as opened:
+        with decoding(path):
+            try:
+                tiff = opened.enter_context(open_tiff(path, str(path)))
+                stack = _main_stack(path, describe(tiff, str(path)))
+                require_whole(stack)
+                source = TiffSource(path, stack)
+            except Unreadable as reason:
+                raise InputError(f"{path}: {reason}") from reason
+        yield source
+
+
+def measure_tiff(path: Path) -> tuple[int, int]:
+    """The number of values in the file, and their bytes."""
+    with decoding(path), TiffFile(path) as tiff:
+        return sum(one.size for one in tiff.series), sum(one.nbytes for one in tiff.series)
+
+
+def _main_stack(path: Path, stacks: Sequence[Stack]) -> Stack:
+    main, *others = sorted(stacks, key=lambda stack: -math.prod(stack.shape))
+    if sum(math.prod(one.shape) for one in others) > _SIDE_IMAGE_SHARE * math.prod(main.shape):
+        obstacle, way_out = f"holds {len(stacks)} separate images", "Save each as a file"
+    elif has_palette(main):
+        obstacle, way_out = "has a palette", "Convert it to RGB"
+    elif main.mask is not None:
+        obstacle, way_out = "has a mask page", "Save the mask as alpha or as a no-data value"
+    else:
+        return _alone(path, main) if others else main
+    raise Unreadable(
+        f"{obstacle}, so it cannot be read in blocks. {way_out}, or allow more memory."
+    )
+
+
+def _alone(path: Path, stack: Stack) -> Stack:
+    warn(f"{path}: only its main image is written, not the small ones beside it.")
+    if stack.series.kind != "ome":
+        return stack
+    # The description would list images that are no longer there.
+    options = stack.options | {"description": None, "metadata": {"axes": stack.axes}}
+    return replace(stack, options=options)
+
+
+def length_unit(stack: Stack) -> str | None:
+    tiff = stack.page.parent
+    if stack.series.kind == "ome":
+        pixels = ome.pixels_attributes(tiff.ome_metadata or "")[0]
+        return unit_symbol(pixels.get("PhysicalSizeXUnit", "µm"))
+    settings = tiff.imagej_metadata or next(iter(tiff.shaped_metadata or ()), {})
+    return unit_symbol(settings.get("unit"))
