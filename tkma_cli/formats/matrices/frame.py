@@ -57,6 +57,9 @@ def find_frame(rows: Sequence[Row], hints: Hints) -> Frame:
     body = [rows[i] for i in used if i > start]
     if _has_numeric_header(rows[start], body, numeric):
         return Frame(start, start + 1)
+    # With no header under it, a label and nothing else is a row of holes rather than a title.
+    while start - 1 in used and len(rows[start - 1]) == width and 0 not in numeric:
+        start -= 1
     return Frame(None, start)
 
 
@@ -79,7 +82,9 @@ def _skip_titles(rows: Sequence[Row], used: list[int], width: int) -> int:
         starts_with_word = not (is_number(cells[0]) or is_hole(cells[0]))
         is_short = len(rows[i]) < width - 1 or len(rows[i]) == 1 < width
         is_sparse = len(cells) <= min(2, width - 1)
-        stands_apart = len(cells) == 1 or used[at + 1] > i + 1 or cells[0].endswith(":")
+        heads_numbers = bool(rows[i][-1].strip()) and is_number(rows[used[at + 1]][-1])
+        has_gap = used[at + 1] > i + 1 and not heads_numbers
+        stands_apart = len(cells) == 1 or has_gap or cells[0].endswith(":")
         if not (starts_with_word and (is_short or (is_sparse and stands_apart))):
             return i
     return used[0]
@@ -111,7 +116,8 @@ def _has_numeric_header(row: Row, body: Sequence[Row], numeric: list[int]) -> bo
     labels = _floats(cells)
     if not body or not labels or any(map(is_hole, cells[1:])):
         return False
-    has_word = any(not (is_number(cell) or is_hole(cell)) for cell in cells)
+    # Names come before the years or numbers; a word after them is a stray one.
+    has_word = not (is_number(cells[0]) or is_hole(cells[0]))
     if names_an_id(row[0]) or role_of(row[0]) == 0:
         return True
     steps = {round(b - a, 9) for a, b in pairwise(labels)}

@@ -71,31 +71,51 @@ def is_triplets(sheet: Sheet, hints: Hints) -> bool:
     if hints.columns and len(sheet.find_columns("--columns", hints.columns)) != 3:
         return False
     chosen = triplet_columns(sheet, hints)
-    sample = next(sheet.batches(chosen), None)
-    if sample is None:
-        return False
-    first, second, third = (trimmed(column[:_SAMPLE_ROWS]) for column in sample)
-    listed = as_mask(pc.binary_length(first)) & as_mask(pc.binary_length(second))
-    first, second, third = (column.filter(listed) for column in (first, second, third))
-    markers = Markers.of(hints.missing)
-    point, comma = (parse_numbers(third, mark, markers)[0] for mark in ".,")
-    has_value = ~(np.isnan(point) & np.isnan(comma))
-    if has_value.sum() < max(1, len(third) / 2):
-        return False
-    roles = [role_of(sheet.header[j]) if sheet.header else None for j in chosen]
+    names = [sheet.header[j] if sheet.header else "" for j in chosen]
+    roles = list(map(role_of, names))
     is_narrow = len(candidates) <= _WIDEST_UNNAMED or bool(hints.columns)
-    if roles[:2] == [0, 1] and (is_narrow or roles[2] == 2):
-        return True
-    if not is_narrow or not (_are_ids(first) and _are_ids(second)):
+    if not (is_narrow or roles == [0, 1, 2]):
         return False
-    if wants_pairs or (sheet.header and all(names_an_id(sheet.header[j]) for j in chosen[:2])):
+    others = [j for j in candidates if j not in chosen and is_narrow and not hints.columns]
+    sample = _sample(sheet, chosen + others)
+    if not sample:
+        return False
+    holes, words = zip(*(_holes_and_words(cells, hints) for cells in sample), strict=True)
+    if np.mean(holes[2] | words[2]) > 0.5:
+        return False
+    if roles[:2] == [0, 1]:
         return True
-    return _pairs_tell(first, second) and not _has_holes(sheet, candidates, markers)
+    if not (_are_ids(sample[0]) and _are_ids(sample[1])):
+        return False
+    if all(map(names_an_id, names[:2])):
+        return True
+    # Among ids that are words, NA is one more.
+    first = 2 if words[0].any() or words[1].any() else 0
+    has_holes = any(
+        h.any() and not (h | w).all() for h, w in zip(holes[first:], words[first:], strict=True)
+    )
+    return sum((wants_pairs, not has_holes, _pairs_tell(*sample[:2]))) >= 2
+
+
+def _sample(sheet: Sheet, columns: list[int]) -> list[pa.Array]:
+    """The first rows that are neither blank nor a mere note, as text."""
+    batch = [trimmed(cells[:_SAMPLE_ROWS]) for cells in next(sheet.batches(columns), [])]
+    is_used = np.sum([as_mask(pc.binary_length(cells)) for cells in batch], axis=0) > 1
+    return [cells.filter(is_used) for cells in batch] if is_used.any() else []
+
+
+def _holes_and_words(cells: pa.Array, hints: Hints) -> tuple[np.ndarray, np.ndarray]:
+    markers = Markers.of(hints.missing)
+    (values, by_point), (_, by_comma) = (parse_numbers(cells, mark, markers) for mark in ".,")
+    return np.isnan(values) & ~by_point, by_point & by_comma
 
 
 def _are_ids(cells: pa.Array) -> bool:
-    """No fractions, negative numbers or NaN."""
+    """No fractions, negative numbers or NaN, and hardly any gaps."""
     pattern = r"^(-\d+|-?\d*[.,]\d*[1-9]\d*|-?[\d.]+e[-+]\d+|nan|NaN)$"
+    gaps = np.count_nonzero(~as_mask(pc.binary_length(cells)))
+    if gaps > max(1, len(cells) / 100):
+        return False
     return not pc.any(pc.match_substring_regex(cells.unique(), pattern)).as_py()
 
 
@@ -108,14 +128,3 @@ def _pairs_tell(first: pa.Array, second: pa.Array) -> bool:
         and fewer <= 0.8 * len(first)
         and pairs >= min(0.8 * len(first), len(first) - 1)
     )
-
-
-def _has_holes(sheet: Sheet, columns: list[int], markers: Markers) -> bool:
-    """Among the numbers of any row that is not blank. Triplets have no need of them."""
-    sample = [column[:_SAMPLE_ROWS] for column in next(sheet.batches(columns))]
-    in_use = np.sum([as_mask(pc.binary_length(trimmed(cells))) for cells in sample], axis=0) > 1
-    for cells in sample:
-        values, is_word = parse_numbers(cells.filter(in_use), ".", markers)
-        if np.any(np.isnan(values) & ~is_word) and not np.isnan(values).all():
-            return True
-    return False

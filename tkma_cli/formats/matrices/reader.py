@@ -16,12 +16,15 @@ from tkma_cli.formats.matrices.opening import open_matrix
 from tkma_cli.formats.matrices.pairs import Ids, Pairs, read_pairs
 from tkma_cli.formats.matrices.repeats import settle_repeats
 from tkma_cli.formats.matrices.sheet import Sheet, count_of
+from tkma_cli.formats.matrices.startup import keep_pandas_out
 from tkma_cli.formats.matrices.style import Style, find_style
 from tkma_cli.formats.matrices.table import Table, not_finite, numbered, read_table
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import note, warn
 
 PLAIN_HEADER = ("row", "column", "value")
+
+keep_pandas_out()
 
 
 @dataclass(frozen=True, eq=False)

@@ -108,6 +108,7 @@ def _write_converted(target: Target, table: Table, fills: Mapping[int, Fill]) ->
         kept = [
             j for j, role in enumerate(table.roles) if role != "empty" or (header and header[j])
         ]
+        columns = [c.field(0) if pa.types.is_union(c.type) else c for c in columns]
         columns = [columns[j].take(table.rows) for j in kept]
         header = [table.sheet.label(j) for j in kept]
     parts = blocks(
@@ -136,7 +137,12 @@ def _as_typed_column(table: Table, j: int, fill: Fill | None) -> pa.Array:
     if style.prefix or style.suffix:
         return _as_text_column(table, j, fill)
     rounded = fill and replace(fill, values=fill.style.round(fill.values))
-    return pa.array(_filled_values(table, j, rounded), from_pandas=True)
+    numbers = pa.array(_filled_values(table, j, rounded), from_pandas=True)
+    if not column.is_word.any():
+        return numbers
+    # A word in a row of totals or notes.
+    choices = pa.array(column.is_word.astype(np.int8))
+    return pa.UnionArray.from_sparse(choices, [numbers, as_text(column.cells)])
 
 
 def write_completed(target: Target, matrix: Matrix, model: Model) -> None:
