@@ -1,0 +1,1 @@
+"""The page of results of `make paper`, made from the files that the commands wrote."""
