@@ -58,13 +58,17 @@ def load_model(path: Path) -> SavedModel:
     name = input_name(path)
     with open_input(path) as stream:
         try:
-            return _assemble(_read_members(stream, name))
+            members = _read_members(stream, name)
         except InputError:
             raise
         except (*DAMAGE, TypeError) as error:
             raise InputError(
                 f"{name}: is not a saved model, or is damaged. Make one with --save-model."
             ) from error
+    try:
+        return _assemble(members)
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{name}: is damaged. Make it again with --save-model.") from error
 
 
 def _read_members(stream: BinaryIO, name: str) -> dict[str, np.ndarray]:

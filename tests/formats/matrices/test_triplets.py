@@ -100,3 +100,9 @@ def test_the_completed_matrix_lists_every_pair_in_the_same_dialect(files):
     written = files.fill('user;item;rating\r\n"a;b";x;4,123456\r\nc;y;1\r\n')
     lines = ["user;item;rating", '"a;b";x;4,123456', '"a;b";y;2,5', "c;x;2,5", "c;y;1", ""]
     assert written.read_bytes().decode().split("\r\n") == lines
+
+
+def test_movielens(files, shared_data):
+    matrix = files.read(shared_data / "ratings" / "movielens-small.csv")
+    assert (matrix.observed.shape, len(matrix.observed)) == ((610, 9724), 100_836)
+    assert cells_of(matrix)["610", "170875"] == 3
