@@ -14,6 +14,8 @@ from tkma_cli.engine.driver import Progress
 
 # By default the certified distance may be this share of the RMS of u − x.
 DEFAULT_SHARE = 0.03
+# A float32 run that is still short of its goal by now goes on in float64.
+FLOAT32_EVALUATIONS = 4000
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from tkma_cli.denoising.certificate import Certificate, CertifiedStop, Goal
+from tkma_cli.denoising.certificate import FLOAT32_EVALUATIONS, Certificate, CertifiedStop, Goal
 from tkma_cli.denoising.effort import Effort
 from tkma_cli.denoising.model import Model
 from tkma_cli.denoising.problem import crop
@@ -22,11 +22,13 @@ from tkma_cli.engine.driver import Stop, run
 from tkma_cli.engine.methods import Method
 from tkma_cli.runtime.buffers import Buffers
 
-# A tile aims this much below the goal, which leaves room for the seams.
-_FIRST_MARGIN, _FURTHER_MARGIN = 0.97, 0.9
-# A tile's evaluations in the first pass; each further pass doubles them, up to the most.
-_FIRST_EVALUATIONS, _MOST_EVALUATIONS = 64, 2048
-_FLOAT32_PASSES = 4
+# With each pass a tile aims this much further below the goal, which leaves room for the seams.
+_MARGIN = 0.95
+# Far from the goal, a tile only cuts the bound to this share: solving it well is wasted while
+# the tiles around it are wrong.
+_PROGRESS = 0.6
+# Bounds the work on a tile that cannot meet the goal alone, such as a nearly constant one.
+_PASS_EVALUATIONS = 256
 
 
 @dataclass(frozen=True)
@@ -52,18 +54,21 @@ class Mosaic(Protocol):
 def solve_in_passes(
     mosaic: Mosaic, model: Model, method: Method, goal: Goal, limits: Stop, dtype: np.dtype
 ) -> tuple[Effort, Certificate]:
-    effort, aim, number = Effort(), goal.tightened(_FIRST_MARGIN), 0
+    effort, aim, number, idle = Effort(), goal.tightened(_MARGIN), 0, 0
     while True:
-        stop = effort.remainder(limits, min(_FIRST_EVALUATIONS << number, _MOST_EVALUATIONS))
-        precision = dtype if number < _FLOAT32_PASSES else np.dtype(np.float64)
+        stop = effort.remainder(limits, _PASS_EVALUATIONS)
+        precision = dtype if effort.evaluations < FLOAT32_EVALUATIONS else np.dtype(np.float64)
         plan = Pass(number, model, method, aim, stop, precision)
         effort = effort.then(mosaic.improve(plan))
         certificate = mosaic.certify(plan, effort)
-        at_rest = effort.residual == 0 and number > _FLOAT32_PASSES
+        idle = idle + 1 if effort.residual == 0 else 0
+        at_rest = idle > len(model.axis_weights)
         if goal.is_met(certificate) or effort.diverged or effort.has_spent(limits) or at_rest:
             return effort, certificate
         number += 1
-        aim = Goal(goal.allowed(certificate) * _FURTHER_MARGIN**number)
+        aim = Goal(
+            max(goal.allowed(certificate) * _MARGIN**number, certificate.error_bound * _PROGRESS)
+        )
 
 
 def improve_tile(

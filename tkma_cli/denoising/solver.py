@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tkma_cli.denoising.certificate import Certificate, CertifiedStop
+from tkma_cli.denoising.certificate import FLOAT32_EVALUATIONS, Certificate, CertifiedStop
 from tkma_cli.denoising.effort import Effort
 from tkma_cli.denoising.gradient import GradientProblem, choose_step
 from tkma_cli.denoising.model import Model
@@ -25,8 +25,6 @@ _LOADING_COST = 10**8
 _USUAL_EVALUATIONS = 250
 # Up to this many values in all, `auto` never loads Numba.
 _SMALL = 2**14
-# A float32 run that is still short of its goal by now goes on in float64.
-_FLOAT32_EVALUATIONS = 4000
 # The certificate in float64 differs a little from the estimate that the run steered by.
 _ESTIMATE_MARGIN = 0.995
 
@@ -70,8 +68,6 @@ class _Solved:
 def minimise(parts: Sequence[Part], settings: Settings) -> Outcome:
     """Solve every part. The outcome is that of all of them together."""
     began = time.perf_counter()
-    for part in parts:
-        choose_step(settings.lam, part.model, len(part.x), settings.method)
     values = sum(part.x.size for part in parts if part.model.mu > 0)
     plans = [(part, _plan_stages(part, settings, values)) for part in parts]
     loading = sum(_load(part, stages[0], settings) for part, stages in plans)
@@ -131,7 +127,7 @@ def _plan_stages(part: Part, settings: Settings, values: int) -> list[_Stage]:
         elif operator == "sweep" and affordable >= _USUAL_EVALUATIONS:
             stages.append(_Stage("gradient", dtype, affordable))
     if dtype == FLOAT32:
-        stages.append(_Stage(operator, FLOAT32, _FLOAT32_EVALUATIONS))
+        stages.append(_Stage(operator, FLOAT32, FLOAT32_EVALUATIONS))
     return [*stages, _Stage(operator, FLOAT64)]
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tkma_cli.denoising.axes import Layout
+from tkma_cli.denoising.gradient import choose_step
 from tkma_cli.denoising.model import Model
 from tkma_cli.denoising.monitor import Monitor, Table
 from tkma_cli.denoising.request import Request, for_channel
@@ -32,13 +33,16 @@ def choose_models(
 ) -> list[Model]:
     """A model for each channel. `frames_of` gives its frames, each (colours, *space)."""
     channels = range(layout.length("C"))
+    best = "colour" if layout.length("S") == 3 else "isotropic"
+    tv = request.tv or (best if request.mu is None else "anisotropic")
+    # A λ that is too long is refused before any work.
+    choose_step(settings.lam, Model(tv, 1, axis_weights), layout.length("S"), settings.method)
     if request.mu is not None:
         weights = [for_channel("--mu", request.mu, index, len(channels)) for index in channels]
-        return [Model(request.tv or "anisotropic", mu, axis_weights) for mu in weights]
+        return [Model(tv, mu, axis_weights) for mu in weights]
 
     from tkma_cli.denoising.choice import choose_weight
 
-    tv = request.tv or ("colour" if layout.length("S") == 3 else "isotropic")
     models, noise = [], []
     for index in channels:
         sigma = None

@@ -18,7 +18,7 @@ from tkma_cli.runtime.threads import SERIAL, Workers
 
 # Several sweeps to an evaluation spread the method's own vector work.
 SWEEPS = 4
-OVER_RELAXATION = {"anisotropic": 1.5, "isotropic": 1.75, "colour": 1.75}
+OVER_RELAXATION = {"anisotropic": 1.5, "isotropic": 1.9, "colour": 1.9}
 # A thread's share of a sweep, in values and in slabs.
 _BAND_VALUES, _BAND_SLABS = 2**18, 16
 
