@@ -1,0 +1,42 @@
+"""Kernels in a process of their own, with a disk cache that works, is damaged, or cannot exist."""
+
+import os
+import subprocess
+import sys
+
+PROGRAM = """
+import logging
+from tkma_cli.runtime.compiled import kernel
+logging.basicConfig(level=logging.INFO)
+
+@kernel
+def double(x):
+    return 2 * x
+
+print(double(21))
+"""
+
+
+def announcement(folder, **environment):
+    inherited = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    command = [sys.executable, folder / "program.py"]
+    done = subprocess.run(command, capture_output=True, text=True, env=inherited | environment)
+    assert done.stdout == "42\n", done.stderr
+    return done.stderr
+
+
+def test_only_a_compilation_is_announced_and_a_damaged_cache_causes_one(tmp_path):
+    (tmp_path / "program.py").write_text(PROGRAM)
+    assert "Compiling" in announcement(tmp_path)
+    assert announcement(tmp_path) == ""
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(index.read_bytes()[:40])
+    assert "Compiling" in announcement(tmp_path)
+
+
+def test_a_read_only_installation_still_works(tmp_path):
+    (tmp_path / "program.py").write_text(PROGRAM)
+    # A file in a folder's place stops even root from writing there.
+    blocked = tmp_path / "__pycache__"
+    blocked.touch()
+    assert "NUMBA_CACHE_DIR" in announcement(tmp_path, HOME=blocked, XDG_CACHE_HOME=blocked)
