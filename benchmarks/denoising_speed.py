@@ -1,0 +1,140 @@
+"""The solver beside scikit-image and proxTV, each run just long enough to be as accurate."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import prox_tv
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+from skimage.restoration import denoise_tv_chambolle
+
+from benchmarks import pictures
+from benchmarks.harness import ROOT, markdown_table, publish, race
+from tkma_cli import denoise
+from tkma_cli.runtime.threads import count_cores
+
+Peer = Callable[[np.ndarray, float, int], np.ndarray]
+Curve = list[tuple[float, float]]
+
+STYLES = {"tkma": "o-", "fista": "s--", "scikit-image": "^-.", "proxTV": "^-."}
+COLOURS = {"tkma": "#0072B2", "fista": "#009E73", "scikit-image": "#D55E00", "proxTV": "#CC79A7"}
+
+
+def scikit_image(x: np.ndarray, mu: float, iterations: int) -> np.ndarray:
+    # It takes forward differences, which are backward ones of the flipped image.
+    return np.flip(denoise_tv_chambolle(np.flip(x), mu, eps=0, max_num_iter=iterations))
+
+
+def proxtv(x: np.ndarray, mu: float, iterations: int) -> np.ndarray:
+    return prox_tv.tv1_2d(x, mu, n_threads=count_cores(), max_iters=iterations, method="dr")
+
+
+@dataclass
+class Contest:
+    name: str
+    x: np.ndarray
+    mu: float
+    tv: str
+    target: float
+    rounds: int = 3
+    curves: dict[str, Curve] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.solve = partial(denoise, self.x, self.mu, tv=self.tv)
+        # Each peer gets the type and the memory order that it works in.
+        if self.tv == "isotropic":
+            self.peer_name, self.peer = "scikit-image", scikit_image
+            self.peer_x = np.flip(np.flip(self.x).copy())
+        else:
+            self.peer_name, self.peer = "proxTV", proxtv
+            self.peer_x = np.asfortranarray(self.x, np.float64)
+
+    def run(self) -> dict[str, object]:
+        bound = self.solve().error_bound
+        self.exact = self.solve(method="fista", max_error=bound / 12).image
+        errors = {name: self.error(self.solve(method=name).image) for name in ("tkma", "fista")}
+        iterations = self.shortest_peer_run(errors["tkma"])
+        jobs = {name: partial(self.solve, method=name) for name in errors}
+        peer_job = partial(self.peer, self.peer_x, self.mu, iterations)
+        seconds = race({**jobs, "peer": peer_job}, self.rounds)
+        for name, job in jobs.items():
+            for looseness in (8, 3, 1, 0.5):
+                self.trace(name, lambda: job(max_error=bound * looseness).image)  # noqa: B023
+        return {
+            "Work": self.name,
+            "tkma": f"{seconds['tkma']:.3f} s",
+            "Its RMS error": f"{errors['tkma']:.3f}",
+            "fista (its error)": f"{seconds['fista']:.3f} s ({errors['fista']:.3f})",
+            "Peer": f"{self.peer_name}, {iterations} iterations",
+            "Its time": f"{seconds['peer']:.2f} s",
+            "Ratio": f"**{seconds['peer'] / seconds['tkma']:.1f}×**",
+            "Target": f"{self.target}×",
+        }
+
+    def error(self, image: np.ndarray) -> float:
+        return float(np.sqrt(np.mean(np.square(image - self.exact), dtype=float)))
+
+    def trace(self, name: str, job: Callable[[], np.ndarray]) -> float:
+        """Run a job, add it to the plot, and return its error."""
+        began = time.perf_counter()
+        image = job()
+        point = time.perf_counter() - began, self.error(image)
+        self.curves.setdefault(name, []).append(point)
+        return point[1]
+
+    def shortest_peer_run(self, wanted: float) -> int:
+        """The fewest iterations, to within 4 %, that bring the peer's error down to `wanted`."""
+        errors: dict[int, float] = {}
+        failing, passing, guess = 0, math.inf, 4
+        while passing > max(failing + 1, failing * 1.04):
+            errors[guess] = self.trace(
+                self.peer_name, partial(self.peer, self.peer_x, self.mu, guess)
+            )
+            failing, passing = (guess, passing) if errors[guess] > wanted else (failing, guess)
+            guess = max(failing + 1, int(min(_next_guess(errors, wanted), passing - 1)))
+        return int(passing)
+
+
+def _next_guess(errors: dict[int, float], wanted: float) -> float:
+    """Where the line through the last two trials, on log scales, meets the wanted error."""
+    *earlier, (n, error) = errors.items()
+    if not earlier or (error - earlier[-1][1]) * (n - earlier[-1][0]) >= 0:
+        return n * 2 if error > wanted else n // 2
+    slope = math.log(error / earlier[-1][1]) / math.log(n / earlier[-1][0])
+    return min(math.ceil(n * (wanted / error) ** (1 / slope)), 5 * n)
+
+
+def plot(contests: list[Contest]) -> None:
+    figure = Figure(figsize=(9, 6.5), layout="constrained")
+    for axes, contest in zip(figure.subplots(2, 2).flat, contests, strict=True):
+        for name, curve in contest.curves.items():
+            points = np.array(sorted(curve, key=lambda point: point[1]))
+            axes.loglog(*points.T, STYLES[name], color=COLOURS[name], label=name, markersize=4)
+        axes.set(xlabel="Seconds", ylabel="RMS distance to the minimiser")
+        axes.set_title(contest.name, fontsize=10)
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.grid(alpha=0.3)
+        axes.legend()
+    figure.savefig(ROOT / "docs" / "figures" / "time-against-error.png", dpi=90)
+
+
+def main() -> None:
+    clean = pictures.photograph(2048, 2048)
+    mild, strong = pictures.with_noise(clean, 15), pictures.with_noise(clean, 50)
+    volume = pictures.with_noise(pictures.volume(256), 15)
+    contests = [
+        Contest("2048², isotropic, σ = 15, μ = 10", mild, 10, "isotropic", 30),
+        Contest("2048², anisotropic, σ = 15, μ = 10", mild, 10, "anisotropic", 20),
+        Contest("2048², anisotropic, σ = 50, μ = 60", strong, 60, "anisotropic", 5),
+        Contest("256³, isotropic, σ = 15, μ = 10", volume, 10, "isotropic", 20, rounds=2),
+    ]
+    publish("benchmarks.md", "denoising-speed", markdown_table([one.run() for one in contests]))
+    plot(contests)
+
+
+if __name__ == "__main__":
+    main()
