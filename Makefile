@@ -1,0 +1,50 @@
+# Each target sets up what it needs in $(VENV). SYSTEM_PYTHON must be Python 3.11 or later.
+SYSTEM_PYTHON ?= python3
+VENV ?= .venv
+PYTHON := $(VENV)/bin/python
+TKMA := $(VENV)/bin/tkma
+
+READY := $(VENV)/.installed
+DEV_READY := $(VENV)/.installed-dev
+PEERS_READY := $(VENV)/.installed-peers
+BENCHMARKS ?= denoising_speed denoising_costs completion_speed denoising_quality \
+	completion_accuracy larger_than_memory
+
+.PHONY: demo test lint samples bench
+
+demo: | $(READY)
+	$(TKMA) denoise sample_data/noisy.png --mu 10 --t 0.5 --reference sample_data/clean.png
+
+test: | $(DEV_READY)
+	$(PYTHON) -m pytest -q -n auto --maxprocesses 4
+
+lint: | $(DEV_READY)
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	$(PYTHON) -m mypy
+	$(VENV)/bin/lint-imports
+
+samples: | $(READY)
+	$(PYTHON) sample_data/make_images.py
+	$(PYTHON) sample_data/make_matrices.py
+
+bench: | $(PEERS_READY)
+	set -e; for name in $(BENCHMARKS); do $(PYTHON) -m benchmarks.$$name; done
+
+$(PYTHON):
+	$(SYSTEM_PYTHON) -m venv $(VENV)
+
+$(READY): pyproject.toml | $(PYTHON)
+	$(PYTHON) -m pip install --quiet --editable .
+	touch $@
+
+$(DEV_READY): pyproject.toml | $(PYTHON)
+	$(PYTHON) -m pip install --quiet --editable '.[dev,large]'
+	touch $(READY) $@
+
+# prox_tv compiles against LAPACKE: on Debian, apt-get install liblapacke-dev.
+$(PEERS_READY): pyproject.toml | $(PYTHON)
+	$(PYTHON) -m pip install --quiet --editable '.[large,peers]'
+	touch $(READY) $@
+
+include paper/paper.mk
