@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from tkma_cli.completion.observed import Observed
-from tkma_cli.runtime.threads import Workers
+from tkma_cli.runtime.threads import SERIAL, Workers
 
 CG_STEPS = 2
 # Up to this size a dense pass costs less than importing Numba saves.
@@ -53,7 +53,7 @@ def load_kernels(observed: Observed, dtype: type[np.floating]) -> None:
 def make_cells(observed: Observed, dtype: type[np.floating], workers: Workers) -> Cells:
     """`dtype` is the least precision that will do."""
     if is_small(observed):
-        return DenseCells(observed, workers)
+        return DenseCells(observed)
     from tkma_cli.completion.sparse_cells import SparseCells
 
     return SparseCells(observed, dtype, workers)
@@ -72,9 +72,10 @@ class DenseResidual:
 class DenseCells:
     dtype: type[np.floating] = np.float64
     lanes = 1
+    workers = SERIAL
 
-    def __init__(self, observed: Observed, workers: Workers) -> None:
-        self.shape, self.workers = observed.shape, workers
+    def __init__(self, observed: Observed) -> None:
+        self.shape = observed.shape
         self.counts = observed.row_counts, observed.column_counts
         data, mask = observed.to_array(), observed.to_mask()
         self._sides = (data, mask), (data.T.copy(), mask.T.copy())

@@ -83,7 +83,7 @@ class Chooser:
         self._tries_gaussian = (
             kind == "table"
             and not settings.plain
-            and self._limit >= min(observed.shape)
+            and (settings.max_rank or math.inf) >= observed.shape[1]
             and gaussian.suits(observed)
         )
 
@@ -94,7 +94,9 @@ class Chooser:
             return Choice(top / 10, self._limit, zero)
         best, cap = self._follow_penalty(top, [zero] * len(self._folds))
         shrunk = best
-        for rank in _rank_candidates(shrunk.states[0], shrunk.value / self._observed.density):
+        shrinkage = shrunk.value / self._observed.density
+        is_capped = shrunk.states[0].rank == cap < self._limit
+        for rank in _rank_candidates(shrunk.states[0], shrinkage, is_capped):
             starts = [X.select(slice(rank)) for X in shrunk.states]
             point = self._walk(_path(shrunk.value, *_UNSHRINK_PATH), starts, self._penalised(rank))
             if point.error < best.error * (1 - _PROGRESS):
@@ -194,9 +196,9 @@ def _path(start: float, ratio: float, length: int) -> list[float]:
     return [start * ratio**k for k in range(length)]
 
 
-def _rank_candidates(X: LowRank, shrinkage: float) -> list[int]:
+def _rank_candidates(X: LowRank, shrinkage: float, is_capped: bool) -> list[int]:
     """The ranks after which the singular values, with their shrinkage put back, fall the most."""
-    values = np.append(X.values, 0) + shrinkage
+    values = np.append(X.values, [] if is_capped else [0]) + shrinkage
     falls = values[:-1] / values[1:]
     ranks = np.argsort(-falls, kind="stable")[:_RANK_CANDIDATES]
     return sorted(int(rank) + 1 for rank in ranks if falls[rank] >= _LEAST_RANK_GAP)

@@ -15,7 +15,7 @@ from tkma_cli.completion.lowrank import LowRank
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.observed import Kind, Observed
 from tkma_cli.completion.operators import choose_operator
-from tkma_cli.completion.resources import held_threads
+from tkma_cli.completion.resources import held_threads, require_room
 from tkma_cli.completion.runner import Watch
 from tkma_cli.completion.scaling import Factors, Scaling
 from tkma_cli.completion.settings import Settings
@@ -57,6 +57,7 @@ def fit(observed: Observed, kind: Kind, settings: Settings, watch: Watch | None 
         raise InputError(
             "No cell is observed, so there is nothing to fit. Give at least one value."
         )
+    require_room(observed.shape, 1)
     _warn_of_empty_lines(observed, kind, settings)
     settings = replace(settings, operator=choose_operator(observed, settings))
     dtype = _precision(observed, kind, settings)
@@ -96,7 +97,7 @@ class _Job:
             refit = GaussianFit(scaling.bare(observed))
             found = refit.estimate(choice.gaussian.ridge, choice.gaussian)
             model = scaling.model(refit.factors(found))
-            fitted = replace(fitted, model=model, rank=model.rank)
+            fitted = replace(fitted, model=model, rank=min(model.rank, *model.shape))
         fitted = replace(fitted, validation_rmse=error)
         note(_describe(fitted, choice, is_standardised=scaling.style == "table"))
         return fitted
@@ -109,7 +110,7 @@ class _Job:
         solver = Solver(
             scaling.bare(self.observed), scaled, self.dtype, self.workers, self.watch, unit
         )
-        solution = solver.solve(stated_form(settings, unit), warm)
+        solution = solver.solve(stated_form(settings).in_units(unit), warm)
         if solver.cap == self.settings.max_rank:
             _warn_of_cap(solution, solver.cap, self.observed.shape)
         model = scaling.model(Factors(*solution.X.balanced(), solution.certificate.penalty))
@@ -137,9 +138,9 @@ def _precision(observed: Observed, kind: Kind, settings: Settings) -> type[np.fl
         return np.float64
     sample = observed.values[:: max(len(observed) // 10_000, 1)]
     is_standardised = kind == "table" and not settings.plain
-    typical = 1.0 if is_standardised else float(np.abs(sample).mean())
+    typical = 1.0 if is_standardised else float(np.abs(sample / len(sample)).sum())
     least_penalty = 1e-3 * typical * math.sqrt(len(observed) / min(observed.shape))
-    least_tol = 1e-4 * math.sqrt(typical * math.sqrt(math.prod(observed.shape)))
+    least_tol = 1e-4 * math.sqrt(typical) * math.prod(observed.shape) ** 0.25
     limits = (settings.penalty, least_penalty), (settings.stop.tol, least_tol)
     is_fine = any(value is not None and value < least for value, least in limits)
     return np.float64 if is_fine else np.float32

@@ -1,11 +1,15 @@
 """The two problems: their objectives, proximal maps and duality gaps."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from tkma_cli.completion.settings import Settings
 from tkma_cli.runtime.errors import UsageError
+
+# Beside data of size 1. Anything larger gives the same answer, and could overflow.
+_AS_GOOD_AS_INFINITE = 1e15
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,9 @@ class Penalised:
     """min ½‖R‖² + penalty·‖X‖*."""
 
     penalty: float
+
+    def in_units(self, unit: float) -> Self:
+        return type(self)(min(self.penalty / unit, _AS_GOOD_AS_INFINITE))
 
     def shrink(self, values: np.ndarray, step: float) -> np.ndarray:
         return np.maximum(values - step * self.penalty, 0)
@@ -48,6 +55,9 @@ class Constrained:
 
     radius: float
 
+    def in_units(self, unit: float) -> Self:
+        return type(self)(min(self.radius / unit, _AS_GOOD_AS_INFINITE))
+
     def shrink(self, values: np.ndarray, step: float) -> np.ndarray:
         """Falling values, projected onto the ℓ₁ ball."""
         if values.sum() <= self.radius:
@@ -72,10 +82,9 @@ class Constrained:
 Form = Penalised | Constrained
 
 
-def stated_form(settings: Settings, unit: float = 1.0) -> Form:
-    """The problem that `settings` states, for data divided by `unit`."""
+def stated_form(settings: Settings) -> Form:
     if settings.radius is not None:
-        return Constrained(settings.radius / unit)
+        return Constrained(settings.radius)
     if settings.penalty is None:
         raise UsageError("No problem is stated. Pass --penalty or --radius.")
-    return Penalised(settings.penalty / unit)
+    return Penalised(settings.penalty)

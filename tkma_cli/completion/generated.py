@@ -83,8 +83,9 @@ class Generated:
     def _all_hidden(self, model: Model) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         observed = self.observed
         height, width = observed.shape
+        starts = np.append(0, np.cumsum(observed.row_counts))
         for part in blocks(height, (1 << 20) // width):
-            seen = slice(*np.searchsorted(observed.rows, np.int32([part.start, part.stop])))
+            seen = slice(starts[part.start], starts[part.stop])
             hidden = np.ones((part.stop - part.start, width), bool)
             hidden[observed.rows[seen] - part.start, observed.columns[seen]] = False
             truth = self.left[part] @ self.right.T
@@ -106,7 +107,7 @@ class Generated:
 def generate(
     shape: tuple[int, int], rank: int, fraction: float, noise: float = 0.0, seed: int = 0
 ) -> Generated:
-    """Observe `fraction` of the cells, chosen uniformly, with Gaussian noise of deviation `noise`."""
+    """Observe a uniform `fraction` of the cells, with Gaussian noise of deviation `noise`."""
     height, width = shape
     check_count("--size", min(shape), at_least=1)
     check_range("--size", max(shape), below=2**31)

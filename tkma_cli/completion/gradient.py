@@ -77,7 +77,7 @@ class FactoredSpace:
 
 
 class FactoredGradient(FactoredSpace):
-    """On factors, by a randomized SVD of sparse plus low rank. `objective` is that of the latest Tx.
+    """By a randomized SVD of sparse plus low rank. `objective` is that of the latest Tx.
 
     The SVD starts from the last subspace. While its smallest singular value is not cut, the
     subspace grows with each call: the first calls would otherwise ask for nearly full rank.

@@ -105,12 +105,14 @@ def _square(vector: Array, count: int) -> Any:
 
 
 @inline
-def _descend(scratch: Array, errors: Array, count: int, ridge: Any, own: Array, row: int) -> Any:
+def _descend(
+    scratch: Array, errors: Array, count: int, width: int, ridge: Any, own: Array, at: int
+) -> Any:
     """Keep the preconditioned way downhill, and return its product with the gradient."""
-    width, slope = own.shape[1], like(scratch, 0)
+    slope = like(scratch, 0)
     for lane in range(0, width, WIDTH):
         pull, diagonal = _spread(scratch, errors, count, width, lane)
-        gradient = pull - ridge * load(own, row * width + lane)
+        gradient = pull - ridge * load(own, at + lane)
         downhill = gradient / maximum(diagonal + ridge, _LEAST_CURVATURE)
         store(scratch, _DOWNHILL * width + lane, downhill)
         slope += downhill * gradient
@@ -130,53 +132,54 @@ def _turn(scratch: Array, keep: Any, width: int) -> Any:
 
 
 @inline
-def _move(scratch: Array, length: Any, own: Array, row: int) -> None:
-    width = own.shape[1]
+def _move(scratch: Array, length: Any, width: int, own: Array, at: int) -> None:
     for lane in range(0, width, WIDTH):
-        moved = load(own, row * width + lane) + length * load(scratch, _DIRECTION * width + lane)
-        store(own, row * width + lane, (moved + _FLUSH) - _FLUSH)
+        moved = load(own, at + lane) + length * load(scratch, _DIRECTION * width + lane)
+        store(own, at + lane, (moved + _FLUSH) - _FLUSH)
+
+
+@inline
+def _improve_row(
+    cells: Any, row: int, own: Array, other: Array, ridge: float, steps: int, work: Any
+) -> Any:
+    starts, indices, values = cells
+    scratch, errors, moves = work
+    width = own.shape[1]
+    begin, count, at = starts[row], starts[row + 1] - starts[row], row * width
+    _gather(scratch, other, indices, begin, count, width)
+    for lane in range(0, width, WIDTH):
+        store(scratch, _DIRECTION * width + lane, load(own, at + lane))
+    _project(scratch, errors, count, width)
+    for cell in range(0, count, WIDTH):
+        store(errors, cell, load(values, begin + cell) - load(errors, cell))
+    store(errors, count, like(errors, 0))
+    before = np.inf
+    for _ in range(steps):
+        slope = _descend(scratch, errors, count, width, like(own, ridge), own, at)
+        if not slope > _LEAST_SLOPE:
+            break
+        curvature = ridge * _turn(scratch, slope / before, width)
+        _project(scratch, moves, count, width)
+        curvature += _square(moves, count)
+        length = like(own, slope / curvature if curvature > 0 else 0.0)
+        _move(scratch, length, width, own, at)
+        for cell in range(0, count, WIDTH):
+            store(errors, cell, load(errors, cell) - length * load(moves, cell))
+        before = slope
+    return _square(errors, count)
 
 
 @kernel
 def improve_rows(
-    starts: Array,
-    indices: Array,
-    values: Array,
-    first: int,
-    last: int,
-    own: Array,
-    other: Array,
-    ridge: float,
-    steps: int,
-    scratch: Array,
-    errors: Array,
-    moves: Array,
+    cells: Any, first: int, last: int, own: Array, other: Array, ridge: float, steps: int, work: Any
 ) -> float:
-    """Jacobi-preconditioned conjugate-gradient steps on each row. Returns ‖R‖² after them."""
-    width, squared = own.shape[1], 0.0
+    """Jacobi-preconditioned conjugate-gradient steps on each row. Returns ‖R‖² after them.
+
+    `work` is scratch for the longest row's factors, and two vectors somewhat longer than that row.
+    """
+    squared = 0.0
     for row in range(first, last):
-        begin, count = starts[row], starts[row + 1] - starts[row]
-        _gather(scratch, other, indices, begin, count, width)
-        for lane in range(0, width, WIDTH):
-            store(scratch, _DIRECTION * width + lane, load(own, row * width + lane))
-        _project(scratch, errors, count, width)
-        for cell in range(0, count, WIDTH):
-            store(errors, cell, load(values, begin + cell) - load(errors, cell))
-        store(errors, count, like(errors, 0))
-        before = np.inf
-        for _ in range(steps):
-            slope = _descend(scratch, errors, count, like(own, ridge), own, row)
-            if not slope > _LEAST_SLOPE:
-                break
-            curvature = ridge * _turn(scratch, slope / before, width)
-            _project(scratch, moves, count, width)
-            curvature += _square(moves, count)
-            length = like(own, slope / curvature if curvature > 0 else 0.0)
-            _move(scratch, length, own, row)
-            for cell in range(0, count, WIDTH):
-                store(errors, cell, load(errors, cell) - length * load(moves, cell))
-            before = slope
-        squared += _square(errors, count)
+        squared += _improve_row(cells, row, own, other, ridge, steps, work)
     return squared
 
 

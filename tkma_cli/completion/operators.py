@@ -7,6 +7,7 @@ from tkma_cli.completion.forms import Form
 from tkma_cli.completion.gradient import DenseGradient, FactoredGradient, stays_dense
 from tkma_cli.completion.lowrank import LowRank
 from tkma_cli.completion.observed import Observed
+from tkma_cli.completion.resources import require_room
 from tkma_cli.completion.settings import Settings
 from tkma_cli.completion.spectrum import curvatures, leading_directions
 from tkma_cli.completion.sweep import Sweep
@@ -54,6 +55,7 @@ def make_sweep(
     cells: Cells, penalty: float, rank: int, warm: LowRank | None, random: np.random.Generator
 ) -> tuple[Sweep, np.ndarray]:
     """The operator and its start: `warm`, filled up to `rank` with the residual's directions."""
+    require_room(cells.shape, rank)
     warm = (warm or LowRank.zero(cells.shape)).select(slice(rank))
     left, right = warm.balanced()
     if warm.rank < rank:

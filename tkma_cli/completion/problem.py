@@ -13,7 +13,7 @@ from tkma_cli.completion.lowrank import LowRank
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.observed import Kind, Observed
 from tkma_cli.completion.operators import make_gradient, make_sweep, rank_cap
-from tkma_cli.completion.resources import held_threads
+from tkma_cli.completion.resources import held_threads, require_room
 from tkma_cli.completion.runner import Completing
 from tkma_cli.completion.scaling import Factors, Scaling
 from tkma_cli.completion.settings import Settings
@@ -34,6 +34,7 @@ class Problem:
     def __init__(self, observed: Observed, kind: Kind, settings: Settings) -> None:
         if len(observed) == 0:
             raise InputError("No cell is observed, so there is nothing to fit.")
+        require_room(observed.shape, 1)
         self._settings, self._form = settings, stated_form(settings)
         self.operator_name = "sweep" if settings.operator == "sweep" else "gradient"
         self._scaling = Scaling.choose(observed, kind, settings)

@@ -50,7 +50,7 @@ class Scaling:
     def choose(cls, observed: Observed, kind: Kind, settings: Settings) -> Self:
         width = observed.shape[1]
         none = Offsets(0.0, np.zeros(observed.shape[0]), np.zeros(width))
-        bounds = settings.bounds or (-math.inf, math.inf)
+        bounds = (-math.inf, math.inf) if settings.bounds is None else settings.bounds
         lowest, highest = float(observed.values.min()), float(observed.values.max())
         if settings.plain:
             unit = _power_of_four(max(-lowest, highest))
@@ -59,7 +59,8 @@ class Scaling:
             return cls(kind, *_column_moments(observed), none, 1.0, bounds)
         unit = _power_of_four(highest / 2 - lowest / 2)
         centres = np.full(width, lowest / 2 + highest / 2)
-        bounds = settings.bounds or (lowest, highest)
+        if settings.bounds is None:
+            bounds = lowest, highest
         scaling = cls(kind, centres, np.full(width, unit), none, unit, bounds)
         return scaling.beside(LowRank.zero(observed.shape), observed)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any
 
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import Method, choose_method
@@ -34,7 +35,10 @@ class Settings:
         check_choice("--operator", self.operator, OPERATORS)
         check_count("--seed", self.seed, at_least=0)
         check_count("--threads", self.threads, at_least=1)
-        self._check_bounds()
+        if self.bounds is not None and not _is_interval(self.bounds):
+            raise UsageError(
+                f"--bounds is {self.bounds}, but must be two numbers, the lower first."
+            )
         if self.penalty is not None and self.radius is not None:
             raise UsageError("--penalty and --radius state two different problems. Pass only one.")
         for option, value in (("--radius", self.radius), ("--step", self.step)):
@@ -48,10 +52,10 @@ class Settings:
     def is_automatic(self) -> bool:
         return self.penalty is None and self.radius is None
 
-    def _check_bounds(self) -> None:
-        match self.bounds:
-            case None:
-                return
-            case (Real() as lower, Real() as upper) if lower < upper:
-                return
-        raise UsageError(f"--bounds is {self.bounds}, but must be two numbers, the lower first.")
+
+def _is_interval(bounds: Any) -> bool:
+    try:
+        lower, upper = bounds
+        return isinstance(lower, Real) and bool(lower < upper)
+    except (TypeError, ValueError):
+        return False

@@ -1,6 +1,5 @@
 """The observed cells, compressed by row and by column, under threaded kernels."""
 
-from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -57,7 +56,7 @@ class SparseCells:
             scratch = aligned_empty((kernels.SCRATCH_ROWS + longest, own.shape[1]), self.dtype)
             vectors = aligned_empty((2, padded_width(longest + 2 * WIDTH, WIDTH)), self.dtype)
             problem = own, other, float(ridge), CG_STEPS
-            return kernels.improve_rows(*cells.arrays, *chunk, *problem, scratch, *vectors)
+            return kernels.improve_rows(cells.arrays, *chunk, *problem, (scratch, *vectors))
 
         return sum(self.workers.map(job, cells.chunks))
 
@@ -99,7 +98,6 @@ def _padded(factor: np.ndarray) -> np.ndarray:
     return padded
 
 
-@cache
 def warm_up(dtype: type[np.floating]) -> None:
     """Run each kernel on one cell, which compiles it or loads it from disk."""
     cells = SparseCells(Observed(np.zeros(1), np.zeros(1), np.ones(1), (1, 1)), dtype, SERIAL)

@@ -71,9 +71,11 @@ def bound_norm(cells: Cells, residual: Residual, X: LowRank, random: np.random.G
         return Norms(margin * math.sqrt(_largest(whole)), math.sqrt(outside))
     image = gram(basis)
     inner = basis.T @ image
-    coupling = np.linalg.qr(image - basis @ inner, mode="r")
+    coupling = thin_qr(image - basis @ inner)[1]
     start = _outside(basis, random.standard_normal((size, _PROBES)))
-    lower, upper = _lanczos(lambda block: _outside(basis, gram(block)), start, _largest(inner))
+    lower, upper = _lanczos(
+        lambda block: _outside(basis, gram(_outside(basis, block))), start, _largest(inner)
+    )
     split = np.block([[inner, coupling.T], [coupling, upper * np.eye(X.rank)]])
     squared = min(max(_largest(split), upper), residual.squared)
     return Norms(margin * math.sqrt(squared), math.sqrt(lower))
