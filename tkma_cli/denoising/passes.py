@@ -13,6 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from tkma_cli.denoising.certificate import FLOAT32_EVALUATIONS, Certificate, CertifiedStop, Goal
+from tkma_cli.denoising.coarse import coarse_start
 from tkma_cli.denoising.effort import Effort
 from tkma_cli.denoising.model import Model
 from tkma_cli.denoising.problem import crop
@@ -75,6 +76,12 @@ def improve_tile(
     x: np.ndarray, dual: np.ndarray | None, tile: Tile, plan: Pass, buffers: Buffers
 ) -> tuple[np.ndarray, Effort, Certificate]:
     """From the tile's window of x and of the dual: its kept dual, and an estimate of its gap."""
+
+    def make_coarse(small: np.ndarray, model: Model, start: np.ndarray | None) -> SweepProblem:
+        return SweepProblem(small, model, plan.method, plan.dtype, start, buffers=buffers)
+
+    if dual is None:
+        dual = coarse_start(x, plan.model, plan.method, make_coarse)
     problem = _tile_problem(x, dual, tile, plan, buffers)
     certified = CertifiedStop(problem.estimate, plan.goal)
     ended = run(plan.method, problem, problem.start, plan.stop, accept=certified)

@@ -37,7 +37,7 @@ class Settings:
 
     @property
     def allows_tiles(self) -> bool:
-        """Tiles need the sweep, and a certificate to stop on: they have no common residual."""
+        """Only the certified answer is asked for, so tiles and a coarse start may lead to it."""
         sweeps = self.operator != "gradient" and self.lam is None
         return sweeps and self.goal is not None and self.stop.tol is None
 

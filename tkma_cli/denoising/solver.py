@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tkma_cli.denoising.certificate import FLOAT32_EVALUATIONS, Certificate, CertifiedStop
+from tkma_cli.denoising.coarse import coarse_start
 from tkma_cli.denoising.effort import Effort
 from tkma_cli.denoising.gradient import GradientProblem, choose_step
 from tkma_cli.denoising.model import Model
@@ -189,12 +190,15 @@ def _solve_in_tiles(part: Part, dtype: np.dtype, settings: Settings, workers: Wo
 
 
 def _solve_whole(part: Part, stages: list[_Stage], settings: Settings, workers: Workers) -> _Solved:
+    def make(x: np.ndarray, model: Model, start: np.ndarray | None) -> Problem:
+        return make_problem(x, model, settings, stage.operator, stage.dtype, start, workers)
+
     effort, dual, loading = Effort(), None, 0.0
     for stage in stages:
         loading += _load(part, stage, settings)
-        problem = make_problem(
-            part.x, part.model, settings, stage.operator, stage.dtype, dual, workers
-        )
+        if dual is None and settings.allows_tiles:
+            dual = coarse_start(part.x, part.model, settings.method, make)
+        problem = make(part.x, part.model, dual)
         stop = effort.remainder(settings.limits, stage.most_evaluations)
         y, effort = _run_stage(problem, stop, settings, part.monitor, effort)
         image, certificate = problem.conclude(y)
