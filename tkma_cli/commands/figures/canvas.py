@@ -1,5 +1,6 @@
 """Figure files. Matplotlib is used without pyplot, so no display is looked for."""
 
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +22,7 @@ _FORMATS: dict[str, dict[str, Any]] = {
     "jpg": _JPEG,
     "jpeg": _JPEG,
 }
+_LETTERS_PER_INCH = 12
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
     "pdf.fonttype": 42,  # many publishers refuse the default, Type 3
@@ -48,6 +50,11 @@ def figure_file(path: Path, inches: tuple[float, float], dpi: float) -> Iterator
         with open_output(path, seekable=True) as stream:
             figure.savefig(stream, format=kind, **_FORMATS[kind])
     note(f"Drew {'to standard output' if path == STREAM else path}.")
+
+
+def wrap_title(title: str | None, inches: float) -> list[str]:
+    """Its lines. Matplotlib's own wrapping would read dollar signs as mathematics."""
+    return textwrap.wrap(title or "", int(inches * _LETTERS_PER_INCH))
 
 
 def _format_of(path: Path) -> str:

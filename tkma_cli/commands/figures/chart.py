@@ -75,4 +75,6 @@ def overview(path: Path | None, score: str | None, title: str | None) -> Chart |
     """The figure of `tkma compare`, which is drawn only into a file."""
     if path is None:
         return None
-    return Chart(path, "evaluations", ["residual", "objective", *filter(None, [score])], title=title)
+    return Chart(
+        path, "evaluations", ["residual", "objective", *filter(None, [score])], title=title
+    )

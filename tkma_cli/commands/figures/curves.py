@@ -9,14 +9,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from tkma_cli.commands.figures.canvas import figure_file
+from tkma_cli.commands.figures.canvas import figure_file, wrap_title
 from tkma_cli.commands.figures.quantities import Line, Panel
 from tkma_cli.commands.figures.styles import GUIDE
 
 _DPI = 150
 # In inches.
 _LONE_PANEL, _PANEL = (6.0, 3.8), (3.9, 3.2)
-_LEGEND_ROW, _LEGEND_HANDLE, _LETTER, _TITLE = 0.2, 0.75, 0.07, 0.25
+_LEGEND_ROW, _LEGEND_HANDLE, _LETTER, _TITLE_ROW = 0.2, 0.75, 0.07, 0.22
 
 
 def draw_panels(path: Path, panels: Sequence[Panel], title: str | None) -> None:
@@ -26,7 +26,8 @@ def draw_panels(path: Path, panels: Sequence[Panel], title: str | None) -> None:
     labels = {line.label for panel in panels for line in panel.lines}
     entry = _LEGEND_HANDLE + _LETTER * max(map(len, labels), default=0)
     legend_rows = math.ceil(len(labels) / max(width // entry, 1))
-    height += legend_rows * _LEGEND_ROW + (_TITLE if title else 0)
+    heading = wrap_title(title, width)
+    height += legend_rows * _LEGEND_ROW + len(heading) * _TITLE_ROW
     with figure_file(path, (width, height), _DPI) as figure:
         figure.set_layout_engine("constrained")
         drawn: dict[str, Line2D] = {}
@@ -34,8 +35,8 @@ def draw_panels(path: Path, panels: Sequence[Panel], title: str | None) -> None:
             drawn |= _draw_panel(figure.add_subplot(down, across, place), panel)
         if drawn:
             _add_legend(figure, drawn, math.ceil(len(drawn) / legend_rows))
-        if title:
-            figure.suptitle(title, parse_math=False, wrap=True)
+        if heading:
+            figure.suptitle("\n".join(heading), parse_math=False)
 
 
 def _draw_panel(axes: Axes, panel: Panel) -> dict[str, Line2D]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from tkma_cli.commands.figures.canvas import figure_file
+from tkma_cli.commands.figures.canvas import figure_file, wrap_title
 from tkma_cli.commands.figures.viewing import paint, stride_for, thinned
 
 if TYPE_CHECKING:
@@ -75,13 +75,14 @@ def draw_sheet(
     # A strip is stretched, rather than drawn as a hairline.
     tall = _WIDTH * float(np.clip(rows / columns, 1 / 4, 2))
     block = _CAPTION + (tall + _GAP) * (1 if window is None else 2)
-    above = _CAPTION if title else 0
+    heading = wrap_title(title, across * _WIDTH)
+    above = len(heading) * _CAPTION
     inches = across * (_WIDTH + _GAP) + _GAP, above + down * block
     # A whole number of dots for each pixel keeps the grain of the noise even.
     dpi = columns * math.ceil(_SHORTEST / columns) / _WIDTH
     with figure_file(path, inches, dpi) as figure:
-        if title:
-            figure.suptitle(title, y=1 - _GAP / inches[1], parse_math=False)
+        if heading:
+            figure.suptitle("\n".join(heading), y=1 - _GAP / inches[1], parse_math=False)
         for place, shot in enumerate(shots):
             row, column = divmod(place, across)
             left, top = _GAP + column * (_WIDTH + _GAP), above + row * block + _CAPTION

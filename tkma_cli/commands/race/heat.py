@@ -37,8 +37,9 @@ class _Recorder:
         self.rows = self._history.rows
 
     def follow(self, now: Progress[Any], keeps_history: bool) -> None:
-        self._before = self._latest and self._latest.step.x
-        self._latest = now
+        last, self._latest = self._latest, now
+        # A budget that ends within an iteration gives a last step, but no new iterate.
+        self._before = last.step.x if last and last.iterations < now.iterations else None
         if (theta := now.step.theta) is not None:
             turn = 0.0 if self._theta is None else abs(theta - self._theta)
             self._theta, self._theta_sum = theta, (self._theta_sum or 0.0) + turn

@@ -125,12 +125,9 @@ class MatrixCourse:
         chosen = fit(
             cells.observed, cells.kind, replace(self._settings, operator="auto", step=None)
         )
-        if chosen.penalty is None:
-            raise UsageError("No penalty could be chosen here. Pass --penalty or --radius.")
-        # As printed, so that the printed option repeats the race exactly.
-        penalty = float(f"{chosen.penalty:.6g}")
-        note(f"The race is run at the penalty that `tkma complete` chooses: --penalty {penalty:g}")
-        return penalty
+        assert chosen.penalty is not None
+        note(f"The race takes only the penalty of that choice: --penalty {chosen.penalty!r}")
+        return chosen.penalty
 
     def _step_for(self, method: Method) -> float | None:
         step = self._settings.step

@@ -51,7 +51,7 @@ def hold_race(
             results = [run_heat(course, one, stop, standings, keeps_history) for one in entrants]
         traces = [result.trace for result in results]
         if diverged := [trace.label for trace in traces if trace.status == "diverged"]:
-            warn(f"{', '.join(diverged)} diverged. The figures are those of the last sound step.")
+            warn(f"{', '.join(diverged)} diverged. The last sound step is the one reported.")
         write_report(run.report, [result.report for result in results])
         if race.history is not None:
             write_history(race.history, traces)

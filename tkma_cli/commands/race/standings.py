@@ -8,16 +8,16 @@ from typing import Any
 from tkma_cli.commands.display import LiveTable
 from tkma_cli.engine.history import Row
 
-# By column of the history: the heading, and the format.
+# By column of the history: the heading, and the format. Separators of thousands would not fit.
 _COLUMNS = {
-    "iterations": ("iter", ","),
-    "evaluations": ("evals", ","),
+    "iterations": ("iter", "d"),
+    "evaluations": ("evals", "d"),
     "seconds": ("CPU s", ".2f"),
-    "objective": ("objective", ",.9g"),
+    "objective": ("objective", "#.9g"),
     "residual": ("residual", ".2e"),
     "psnr": ("PSNR", ".2f"),
-    "hidden_relative_error": ("error", ".3g"),
-    "test_rmse": ("RMSE", ".4g"),
+    "hidden_relative_error": ("error", "#.3g"),
+    "test_rmse": ("RMSE", "#.4g"),
 }
 
 
