@@ -71,7 +71,9 @@ def _hints_beside(matrix: Matrix, hints: Hints, with_values: bool) -> Hints:
 def _on_holes(question: Question, matrix: Matrix, path: Path) -> Question:
     """A table of true values also repeats the observed cells, which would flatter the fit."""
     if (question.rows < 0).any():
-        raise InputError(f"{input_name(path)}: has rows that {matrix.name} lacks. Give the same.")
+        if len(question.pairs.rows.names) != len(matrix.row_ids):
+            raise InputError(f"{input_name(path)}: must have the same rows as {matrix.name}.")
+        question = replace(question, rows=question.pairs.rows.codes)
     is_hole = np.isnan(matrix.observed.to_array(np.nan))[question.rows, question.columns]
     if not is_hole.any():
         raise InputError(f"{input_name(path)}: has no value for any hole of {matrix.name}.")

@@ -45,6 +45,11 @@ def fitted_rows(saved: SavedModel, name: str) -> Matrix:
 def in_model_columns(matrix: Matrix, saved: SavedModel) -> Matrix:
     """New rows with the model's columns. A table was read that way already."""
     if matrix.table is not None:
+        if (empty := matrix.table.rows[matrix.observed.row_counts == 0]).size:
+            warn(
+                f"{matrix.table.sheet.place(empty[0])}: has no value, and gets the model's means "
+                f"({count_of(len(empty), 'row')} in all)."
+            )
         return matrix
     cells, known = matrix.observed, pa.array(saved.column_ids, pa.string())
     columns = Ids(matrix.column_ids, cells.columns).within(known)

@@ -44,6 +44,7 @@ SPELLINGS = {
     "comments": lambda t: "# made by hand\n" + t.replace("Al", "# checked\nAl"),
     "group names": lambda t: ",Size,\n" + t,
     "units": lambda t: t.replace("b\n", "b\n,cm,kg\n"),
+    "no units": lambda t: t.replace("b\n", "b\n,-,-\n"),
     "blank rows": lambda t: t.replace("Al", "\n  \n,,\nAl") + ",,\n\n",
     "trailing separators": lambda t: t.replace("\n", ",,\n"),
     "trailing separators below": lambda t: t.replace("\n", ",\n").replace("b,", "b", 1),
@@ -67,6 +68,15 @@ def test_aligned_columns_keep_their_spaces(files):
     table = '  name    a   b\n  "A b" 1.5  20\n  Jo     NA  30 \n\n  Al\t3.25  40\n'
     assert files.values(table) == [[1.5, 20], [None, 30], [3.25, 40]]
     assert files.fill(table, "out.txt").read_text() == table.replace("NA", "2.5")
+
+
+def test_the_header_that_numpy_writes_names_the_columns(files):
+    assert files.read("# a b\n1 2\n3 nan\n").column_ids.to_pylist() == ["a", "b"]
+
+
+def test_a_day_written_as_one_number_is_not_filled(files):
+    table = "when,a\n20240131,1\n,2\n20240202,3\n20240203,4\n"
+    assert files.fill(table).read_text() == table
 
 
 def test_blocks_end_between_records(files, monkeypatch):
@@ -144,6 +154,10 @@ def test_an_unclear_mark_is_settled_by_other_cells_or_else_announced(files):
         ("1.5,,\n\n2,4,6\n3,7,9\n", 3),
         ("a,1,2\nb,4,\nc,7,9\n", 3),
         ("a,,\nb,4,1\nc,7,9\n", 3),
+        ("id_1,5,2\nid_2,4,\nid_3,7,9\n", 3),
+        ("a,b,c,d\n1,,,\n,2,,\na,b,c,d\n,,3,\n,,,4\n5,,,\n,6,,\n", 6),
+        (",0,1,2,3\n0,4,,1,\n1,3,,,2\n2,,,5,\n", 3),
+        (",32,10\nA,4,\nB,3,7\n", 2),
         ("0,1,2\n0.5,1.5,\n2.5,0.1,7.2\n", 2),
         (",0,1\n0,4,\n1,3,7\n", 2),
         ("country,1990,2000\nA,1.5,\nB,2,3\n", 2),
@@ -198,6 +212,7 @@ def test_a_column_of_mixed_codes_is_text_with_a_warning(files):
         ("a,b\n1,2\n3,about 4\n5,6\n", "line 3, column b: 'about 4' is not a number"),
         ("a,b\n1,oops\n3,4\n5,6\n", "line 2, column b: 'oops' is not a number"),
         ("a,b\n,oops\n3,4\n5,6\n", "line 2, column b: 'oops' is not a number"),
+        ("n,b\nx,oops\ny,4\nz,6\n", "line 2, column b: 'oops' is not a number"),
         ("1,oops,3\n3,4,5\n5,6,8\n", "line 1, column 2: 'oops' is not a number"),
         ("a;b\n1;2.5\n3;4,5\n5;6.5\n", "line 3, column b: '4,5' does not fit the decimal mark"),
         ("a,b\n1,2\n-inf,4\n", "line 3, column a: -inf is infinite"),

@@ -44,6 +44,7 @@ def test_ids_are_text_and_a_zero_is_a_value(files, content):
         ("1,2,3\n2,4,6\n3,6,9\n", "table"),
         ("1.5,1,5\n1.5,2,3\n2,1,4\n3,2,1\n", "table"),
         ("a,b,c\n" + "1,1,5\n1,2,3\n2,1,4\n" * 5, "table"),
+        ("patient_id,visit_id,pulse,weight\n1,1,60,\n1,2,,70\n2,1,80,90\n", "table"),
         ("user,item,rating\n1,2,3\n2,4,\n3,6,9\n", "ratings"),
     ],
 )

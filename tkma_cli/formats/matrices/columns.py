@@ -93,14 +93,24 @@ def _role(sheet: Sheet, j: int, column: Column, rows: np.ndarray) -> str:
     if is_whole and (names_an_id(name) or _has_leading_zeros(column)):
         return "id"
     # With holes, a time is a measurement; a column of Unix times or serial numbers has none.
-    if is_full and (fold(name) == "time" or (is_whole and _are_serials(known))):
+    if (is_full and fold(name) == "time") or (is_whole and _are_days(known)):
+        return "date"
+    if is_full and is_whole and _are_serials(known):
         return "id"
     return "number" if holds_numbers(column, rows) else "text"
 
 
 def _has_leading_zeros(column: Column) -> bool:
     cells = column.cells[:1000]
-    return is_text(cells) and bool(pc.any(pc.match_substring_regex(cells, r"^ *0\d\d+ *$")).as_py())
+    return is_text(cells) and bool(pc.any(pc.match_substring_regex(cells, r"^ *0\d+ *$")).as_py())
+
+
+def _are_days(values: np.ndarray) -> bool:
+    """Such as 20240131."""
+    if len(values) < 3 or not 1900_00_00 < values.min() <= values.max() < 2100_00_00:
+        return False
+    months, days = values // 100 % 100, values % 100
+    return bool(np.all((months >= 1) & (months <= 12) & (days >= 1) & (days <= 31)))
 
 
 def _are_serials(values: np.ndarray) -> bool:

@@ -9,6 +9,7 @@ from tkma_cli.formats.matrices.hints import Hints
 from tkma_cli.formats.matrices.spelling import fold, is_hole, is_number, names_an_id, role_of
 
 Row = Sequence[str]
+_LABEL_NAMES = ("name", "label", "sample", "gene", "country", "date", "time", "year")
 _YEARS = range(1700, 2201)
 
 
@@ -38,13 +39,13 @@ def find_frame(rows: Sequence[Row], hints: Hints) -> Frame:
     if hints.header:
         return Frame(hints.header - 1, hints.header)
     width = usual_width(rows)
-    used = [i for i, row in enumerate(rows) if not (is_blank(row) or is_remark(row, width))]
+    used = [i for i, row in enumerate(rows) if _may_belong(row, width)]
     if not used:
         return Frame(None, len(rows))
     marked = {marker.strip().lower() for marker in hints.missing}
     kinds = {i: [_kind(cell, marked) for cell in rows[i]] for i in used}
-    numeric = _numeric_columns([kinds[i] for i in used[len(used) // 2 :]])
     start = _skip_titles(rows, used, width)
+    numeric = _numeric_columns([kinds[i] for i in used[len(used) // 2 :]], kinds[start])
     if hints.header == 0:
         return Frame(None, start)
     known = set(map(fold, hints.known_names))
@@ -53,7 +54,8 @@ def find_frame(rows: Sequence[Row], hints: Hints) -> Frame:
     if wordy or named == [start]:
         # Of several, the fullest names the columns; the others hold groups or units.
         header = max(wordy or named, key=lambda i: (i in named, len(set(rows[i]) - {""})))
-        return Frame(header, max(wordy or named) + 1)
+        first = max(wordy or named) + 1
+        return Frame(header, first + (first < len(rows) and _is_rule(rows[first])))
     body = [rows[i] for i in used if i > start]
     if _has_numeric_header(rows[start], body, numeric):
         return Frame(start, start + 1)
@@ -63,14 +65,22 @@ def find_frame(rows: Sequence[Row], hints: Hints) -> Frame:
     return Frame(None, start)
 
 
+def _may_belong(row: Row, width: int) -> bool:
+    is_numpy_header = row[0] == "#" and len(row) == width + 1
+    return is_numpy_header or not (is_blank(row) or is_remark(row, width))
+
+
 def _kind(cell: str, marked: set[str]) -> str:
     if is_hole(cell) or cell.strip().lower() in marked:
         return "hole"
     return "number" if is_number(cell) else "word"
 
 
-def _numeric_columns(kinds: Sequence[Row]) -> list[int]:
+def _numeric_columns(kinds: Sequence[Row], top: Row) -> list[int]:
+    """By the lower rows. Where a sparse table has only holes there, the top row decides."""
     counts = Counter((j, kind) for row in kinds for j, kind in enumerate(row))
+    for j, kind in enumerate(top):
+        counts[j, "number"] += kind == "number" and not counts[j, "word"]
     columns = range(max(map(len, kinds)))
     return [j for j in columns if counts[j, "number"] >= max(1, counts[j, "word"])]
 
@@ -93,23 +103,45 @@ def _skip_titles(rows: Sequence[Row], used: list[int], width: int) -> int:
 def _wordy_rows(used: list[int], kinds: dict[int, list[str]], numeric: list[int]) -> list[int]:
     """The rows above the data that have mostly words over the columns of numbers."""
     wordy: list[int] = []
-    for i in used[: max(1, len(used) - 1)]:
+    has_names = False
+    for at, i in enumerate(used[: max(1, len(used) - 1)]):
         counts = Counter(kinds[i][j] for j in numeric if j < len(kinds[i]))
-        is_full = counts["number"] > max(1, len(numeric) / 2) or counts["number"] == len(numeric)
-        is_remark_with_number = len(kinds[i]) <= 2 < len(kinds[used[-1]])
-        if counts["word"] > counts["number"]:
-            # Under a header, one word among holes is a stray one, not a row of units.
-            if not wordy or counts["word"] > 1 or len(numeric) == 1:
-                wordy.append(i)
-        elif is_full and not is_remark_with_number:
-            break
+        words, numbers = counts["word"], counts["number"]
+        covers = words > len(numeric) / 2
+        if has_names:
+            # One word in a labelled row is a stray one, not a row of units.
+            is_labelled = kinds[i].count("word") > words
+            is_fuller = kinds[i].count("hole") < kinds[wordy[-1]].count("hole")
+            if numbers or not (
+                words > 1 or (words and (is_fuller or (covers and not is_labelled)))
+            ):
+                break
+            wordy.append(i)
+        elif words > numbers and (covers or at == len(wordy)):
+            wordy.append(i)
+            has_names = covers
+        elif numbers > max(1, len(numeric) / 2) or numbers == len(numeric):
+            is_short_remark = len(kinds[i]) <= 2 < len(kinds[used[-1]])
+            if not is_short_remark:
+                break
     return wordy
+
+
+def _is_rule(row: Row) -> bool:
+    """Dashes under some of the names: no units, or an underline."""
+    return "" in row and any(row) and not any(cell.strip("-–—") for cell in row)
+
+
+def _is_name(cell: str) -> bool:
+    """Of a column of labels. One such as id_7 is itself a label."""
+    is_known = names_an_id(cell) or role_of(cell) is not None or fold(cell) in _LABEL_NAMES
+    return (is_known and not any(map(str.isdigit, cell))) or fold(cell) == "unnamed: 0"
 
 
 def _has_numeric_header(row: Row, body: Sequence[Row], numeric: list[int]) -> bool:
     """Whether a row without words over the numbers still names them: years, say, or 0, 1, 2."""
     if not numeric:
-        return any(names_an_id(cell) or role_of(cell) is not None for cell in row)
+        return any(map(_is_name, row))
     if body and len(row) == usual_width(body) - 1 and not any(map(is_hole, row)):
         return True  # R leaves out the name of its row names.
     cells = [row[j] for j in numeric if j < len(row)]
@@ -118,7 +150,8 @@ def _has_numeric_header(row: Row, body: Sequence[Row], numeric: list[int]) -> bo
         return False
     # Names come before the years or numbers; a word after them is a stray one.
     has_word = not (is_number(cells[0]) or is_hole(cells[0]))
-    if names_an_id(row[0]) or role_of(row[0]) == 0:
+    has_corner = not row[0].strip() and all(line[0].strip() for line in body)
+    if _is_name(row[0]) or (has_corner and numeric[0] > 0 and len(set(cells)) == len(cells)):
         return True
     steps = {round(b - a, 9) for a, b in pairwise(labels)}
     if steps and not (min(steps) > 0 or max(steps) < 0):
@@ -130,8 +163,7 @@ def _has_numeric_header(row: Row, body: Sequence[Row], numeric: list[int]) -> bo
     is_whole = all(label.is_integer() for label in labels)
     if has_word or not steps:
         return has_word and is_whole
-    has_corner = not row[0].strip() and all(line[0].strip() for line in body)
-    if has_corner and is_whole and (numeric[0] > 0 or (labels[0] == 0 and steps == {1})):
+    if has_corner and labels[0] == 0 and steps == {1}:
         return True
     return _counts_columns(cells, labels, steps, below)
 

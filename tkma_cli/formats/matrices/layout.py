@@ -72,29 +72,31 @@ def is_triplets(sheet: Sheet, hints: Hints) -> bool:
         return False
     chosen = triplet_columns(sheet, hints)
     names = [sheet.header[j] if sheet.header else "" for j in chosen]
-    roles = list(map(role_of, names))
     is_narrow = len(candidates) <= _WIDEST_UNNAMED or bool(hints.columns)
-    if not (is_narrow or roles == [0, 1, 2]):
+    if not (is_narrow or list(map(role_of, names)) == [0, 1, 2]):
         return False
     others = [j for j in candidates if j not in chosen and is_narrow and not hints.columns]
     sample = _sample(sheet, chosen + others)
-    if not sample:
-        return False
+    return bool(sample) and _looks_listed(sample, names, hints, wants_pairs)
+
+
+def _looks_listed(
+    sample: list[pa.Array], names: list[str], hints: Hints, wants_pairs: bool
+) -> bool:
+    """Judge the would-be row ids, column ids and values, which further columns may follow."""
+    roles = list(map(role_of, names))
+    if roles == [0, 1, 2]:
+        return True
     holes, words = zip(*(_holes_and_words(cells, hints) for cells in sample), strict=True)
     if np.mean(holes[2] | words[2]) > 0.5:
         return False
-    if roles[:2] == [0, 1]:
-        return True
-    if not (_are_ids(sample[0]) and _are_ids(sample[1])):
-        return False
-    if all(map(names_an_id, names[:2])):
-        return True
+    is_holed = [h.any() and not (h | w).all() for h, w in zip(holes, words, strict=True)]
+    are_ids = _are_ids(sample[0]) and _are_ids(sample[1])
+    if roles[:2] == [0, 1] or (are_ids and all(map(names_an_id, names[:2]))):
+        return wants_pairs or len(sample) == 3 or not any(is_holed[2:])
     # Among ids that are words, NA is one more.
-    first = 2 if words[0].any() or words[1].any() else 0
-    has_holes = any(
-        h.any() and not (h | w).all() for h, w in zip(holes[first:], words[first:], strict=True)
-    )
-    return sum((wants_pairs, not has_holes, _pairs_tell(*sample[:2]))) >= 2
+    has_holes = any(is_holed[2:] if words[0].any() or words[1].any() else is_holed)
+    return are_ids and sum((wants_pairs, not has_holes, _pairs_tell(*sample[:2]))) >= 2
 
 
 def _sample(sheet: Sheet, columns: list[int]) -> list[pa.Array]:

@@ -18,6 +18,7 @@ from tkma_cli.formats.matrices.frame import find_frame, is_blank, is_remark, usu
 from tkma_cli.formats.matrices.hints import SEPARATOR_NAMES, Hints
 from tkma_cli.formats.matrices.sheet import Fill, Sheet, require_table_memory
 from tkma_cli.runtime.errors import InputError
+from tkma_cli.runtime.memory import require_memory
 from tkma_cli.runtime.messages import warn
 
 BLOCK_BYTES = 1 << 22
@@ -33,6 +34,8 @@ class TextSheet(Sheet):
 
     def __init__(self, stream: BinaryIO, name: str, hints: Hints) -> None:
         self.name = name
+        # The least that any layout takes, so that a vast file is refused before it is scanned.
+        require_memory(size_of(stream) / 2, f"{name}: reading it", "Complete a part of it.")
         self._stream, encoding = as_utf8(stream, name, hints.encoding)
         self._start = self._stream.tell()
         self._size = size_of(self._stream)
@@ -75,6 +78,7 @@ class TextSheet(Sheet):
         return [
             f"{word or separator}-separated",
             f"header on line {self._header_line}" if self._header_line else "no header",
+            *([f"data from line {self.number_of(0)}"] if self.has_more_than_table else []),
         ]
 
     def estimate_height(self) -> int:
@@ -88,19 +92,23 @@ class TextSheet(Sheet):
 
     def _blocks(self) -> Iterator[bytes]:
         """The bytes under the header, cut between records."""
-        position, size = self._start + len(self._top), BLOCK_BYTES
-        while True:
+        position, block = self._start + len(self._top), b""
+        while position < self._size:
+            # Naming a line moves the stream. Otherwise it never goes back, which gzip does slowly.
             self._stream.seek(position)
-            block = self._stream.read(size)
-            if len(block) < size:
-                yield from [block] if block else []
-                return
-            if b'"' in block:
-                end = len(block) - len(self.dialect.records(block)[-1])
-            else:
-                end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
-            position, size = position + end, BLOCK_BYTES if end else 2 * size
-            yield from [block[:end]] if end else []
+            block += self._stream.read(max(BLOCK_BYTES, len(block)))
+            if self._stream.tell() == position:
+                raise InputError(f"{self.name}: was cut short while it was being read.")
+            position = self._stream.tell()
+            end = len(block) if position >= self._size else self._last_record_start(block)
+            if end:
+                yield block[:end]
+                block = block[end:]
+
+    def _last_record_start(self, block: bytes) -> int:
+        if b'"' in block:
+            return len(block) - len(self.dialect.records(block)[-1])
+        return max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
 
     def number_of(self, row: int) -> int:
         records = chain.from_iterable(map(self.dialect.records, self._blocks()))
@@ -123,7 +131,9 @@ class TextSheet(Sheet):
         """The block and its one-byte separator, if Arrow may be able to read it as it is."""
         separator = self.dialect.separator.encode()
         if b'"' in block and (
-            separator in (b" ", b"::") or separator + b' "' in block or block.count(b'"') % 2
+            separator in (b" ", b"::")
+            or _has_spaced_quote(block, separator)
+            or block.count(b'"') % 2
         ):
             return None
         if separator == b"::":
@@ -210,6 +220,14 @@ class TextSheet(Sheet):
             indent = old[: len(old) - len(old.lstrip(b" "))]
             pieces[2 * column + 1] = indent + new + old[len(indent) :][len(old.strip(b" ")) :]
         return b"".join(pieces)
+
+
+def _has_spaced_quote(block: bytes, separator: bytes) -> bool:
+    """Arrow takes a quote after a space for part of the cell."""
+    return (
+        b' "' in block
+        and re.search(rb'(?:^|[%b\r\n]) +"' % re.escape(separator), block) is not None
+    )
 
 
 def _first_of(records: list[bytes], beyond: int) -> list[bytes]:

@@ -46,8 +46,8 @@ class WorkbookSheet(Sheet):
         self._frame = find_frame(top, hints)
         if self._frame.header is not None:
             self.header = top[self._frame.header]
-        has_titles = self._frame.first > (self.header is not None)
-        self.has_more_than_table = has_titles or self._is_one_of_several
+        self._has_titles = self._frame.first > (self.header is not None)
+        self.has_more_than_table = self._has_titles or self._is_one_of_several
         body = rows[self._frame.first :]
         self._columns = [_as_array([row[j] for row in body]) for j in range(self.width)]
 
@@ -56,6 +56,7 @@ class WorkbookSheet(Sheet):
         return [
             f"sheet {self._title}" + (" (--sheet picks another)" * self._is_one_of_several),
             "no header" if header is None else f"header in row {header + 1}",
+            *([f"data from row {self.number_of(0)}"] if self._has_titles else []),
         ]
 
     def number_of(self, row: int) -> int:
