@@ -97,6 +97,17 @@ def test_a_volume_uses_its_own_spacing(tkma):
         )
 
 
+def test_slices_that_a_file_calls_colours_are_not_misread_in_silence(tkma):
+    x = np.random.default_rng(0).integers(1, 200, (4, 8, 9), np.uint8)
+    for name, slices in [("three.tif", x[:3]), ("four.tif", x)]:
+        tifffile.imwrite(name, slices, photometric="rgb", planarconfig="separate")
+    assert "3 colours" in tkma("denoise", "three.tif", "--mu", 9).stderr
+    assert tkma("denoise", "three.tif", "--mu", 9, "--axes", "ZYX", "-o", "out.tif").status == 0
+    np.testing.assert_array_equal(tifffile.imread("out.tif"), np.rint(denoise(x[:3], 9).image))
+    assert "transparency" in tkma("denoise", "four.tif", "--mu", 9).stderr
+    tkma("denoise", "four.tif", "--axes", "ZYX").assert_refused(1, "transparency", "minisblack")
+
+
 def test_the_printed_options_repeat_an_automatic_result(tkma, noisy):
     chosen = tkma("denoise", noisy, "-o", "auto.png").stderr
     options = chosen.partition("To repeat this result: ")[2].splitlines()[0].split()

@@ -50,7 +50,7 @@ def read_geometry(
     elif "Z" not in layout.space or "Z" not in spacing:
         # A flat image's resolution is print metadata as often as it is geometry.
         spacing = {}
-    if layout.axes not in ("YX", "YXS", "SYX") or (not labelled and len(shape) > 2):
+    if layout.axes not in ("YX", "YXS") or (not labelled and len(shape) > 2):
         steps = ", ".join(f"{axis} {spacing[axis]:g}" for axis in layout.space if axis in spacing)
         guessed = options.axes is None and (not labelled or "Q" in labelled)
         note(
@@ -74,9 +74,20 @@ def read_scenes(path: Path, image: ImageFile, options: ImageOptions, seed: int) 
         if options.add_noise:
             pixels = pixels + np.random.default_rng(seed).normal(0, options.add_noise, pixels.shape)
         geometry = read_geometry(pixels.shape, picture.axes, picture.spacing, options)
+        if picture.alpha is not None and picture.axes.endswith("SYX"):
+            _doubt_alpha(path, geometry[0])
         reference = None if clean is None else _as_reference(clean, picture)
         scenes.append(Scene(picture, pixels, *geometry, reference))
     return scenes
+
+
+def _doubt_alpha(path: Path, layout: Layout) -> None:
+    """Planes of RGB and alpha are also what tifffile, unless told, makes of four grey slices."""
+    cause = f"{input_name(path)}: the file marks its last plane as transparency"
+    way_out = 'If it is a slice, save the stack with photometric="minisblack".'
+    if "Z" in layout.axes and "S" not in layout.axes:
+        raise InputError(f"{cause}, which --axes {layout.axes} would leave out. {way_out}")
+    note(f"{cause}, so that is copied as it is. {way_out}")
 
 
 def _with_nan(picture: Picture) -> np.ndarray:
