@@ -12,9 +12,9 @@ from tkma_cli.denoising.tiles import tile_size
 from tkma_cli.runtime.threads import count_cores
 
 # Python with its libraries loaded, and what compiling the kernels leaves behind.
-RESERVED_BYTES = 300 * 10**6
+RESERVED_BYTES = 320 * 10**6
 # A block is some seconds of work: little to lose, and long beside the cost of scheduling it.
-_BLOCK_VALUES = 2**24
+_BLOCK_VALUES = 2**25
 _MOST_TILES_PER_BLOCK = 1024
 # A smaller image gets smaller blocks, so that all threads have some.
 _FEWEST_BLOCKS = 128
@@ -22,6 +22,8 @@ _FEWEST_BLOCKS = 128
 _SHORTEST_SIDE = {2: 128, 3: 40}
 # A tile holds this many duals and images at a time, padding and copies in transit included.
 _DUALS, _IMAGES = 10, 8
+# Each of those arrays may be rounded up to whole huge pages.
+_ROUNDING_BYTES = 20 * 10**6
 _USUAL_TILE_VALUES, _USUAL_TILE_BYTES = 2**20, 160
 # A box that is copied between formats; decoding or encoding it holds a few copies.
 COPY_BYTES, _COPIES = 2**24, 5
@@ -31,7 +33,8 @@ _FLOAT64 = np.dtype(np.float64)
 
 
 def tile_bytes(layout: Layout, size: Shape, dtype: np.dtype) -> int:
-    return window_values(layout, size) * (_DUALS * len(size) + _IMAGES) * dtype.itemsize
+    arrays = _DUALS * len(size) + _IMAGES
+    return arrays * window_values(layout, size) * dtype.itemsize + _ROUNDING_BYTES
 
 
 def copy_bytes(box_bytes: int) -> int:

@@ -3,7 +3,9 @@
 Dask is given a bounded number of tasks at a time, however many the stage has.
 """
 
+import ctypes
 import logging
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -41,6 +43,7 @@ class Threads:
         def after_task(key: tuple[str, int], result: Any, *_: Any) -> None:
             finished(key[1], result)
 
+        _release_freed_memory()
         callbacks = [(None, None, None, after_task, None)]
         # Leaving the pool waits for running tasks, so none writes after an interruption.
         with ThreadPoolExecutor(self._allowance.tasks_at_once(stage.task_bytes)) as pool:
@@ -76,7 +79,7 @@ class Cluster:
         from distributed import KilledWorker, as_completed
         from distributed.comm import CommClosedError
 
-        waiting, running, completed = iter(numbers), {}, as_completed()
+        waiting, running, completed = iter(numbers), {}, as_completed(loop=self._client.loop)
 
         def submit(count: int) -> None:
             for number in islice(waiting, count):
@@ -120,6 +123,12 @@ def connect(address: str) -> Iterator[Cluster]:
             yield Cluster(client, address)
     finally:
         logger.setLevel(level)
+
+
+def _release_freed_memory() -> None:
+    """glibc keeps what the last stage's threads freed, where this stage's may not find it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _inspect(folder: Path) -> tuple[str, bool]:

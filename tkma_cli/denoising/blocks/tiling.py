@@ -19,6 +19,8 @@ from tkma_cli.denoising.tiles import Tile
 
 # In place of a pass's number: the tiles that certify.
 CERTIFYING = -1
+# The sweep pads each row to a multiple of this.
+_ROW = 32
 
 
 @dataclass(frozen=True)
@@ -115,10 +117,11 @@ def frame_shape(layout: Layout) -> Shape:
 
 
 def window_values(layout: Layout, size: Shape) -> int:
-    """The most values that a tile reads."""
+    """The most values in a tile's window, with the border and the padding that the sweep adds."""
     colours, *space = frame_shape(layout)
     grown = (step + 2 * tiles.HALO[len(size)] for step in size)
-    return colours * math.prod(map(min, grown, space))
+    *others, columns = map(min, grown, space)
+    return colours * math.prod(n + 2 for n in others) * math.ceil((columns + 2) / _ROW) * _ROW
 
 
 @lru_cache(maxsize=32)

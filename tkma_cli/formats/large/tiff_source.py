@@ -83,7 +83,9 @@ class TiffSource:
         wide = self._with_all_samples(box)
         old = self._decode(wide)
         before = to_picture(old).pixels
-        after = round_to(read_values(self._value_box(wide)), before.dtype, before)
+        after = read_values(self._value_box(wide))
+        if after.dtype.kind == "f":
+            after = round_to(after, before.dtype, before)
         if self._stack.white is not None:
             after = np.minimum(after, self._stack.white)
         return to_samples(old, after)[within(box, wide)]

@@ -52,7 +52,11 @@ class TiffWriter:
         """`advance` is told of each number of values that is written."""
         per_part = len(Grid.regular(self._image.shape, self._segment)) // len(self._parts)
         segments = self._segments(read, advance)
-        common = {"dtype": self._image.dtype, "maxworkers": threads, "buffersize": COPY_BYTES}
+        common: dict[str, Any] = {
+            "dtype": self._image.dtype,
+            "maxworkers": threads,
+            "buffersize": COPY_BYTES,
+        }
         with tifffile.TiffWriter(draft, **self._file_options) as tiff:
             for options in self._parts:
                 tiff.write(islice(segments, per_part), **(common | options))
@@ -66,30 +70,27 @@ class TiffWriter:
             values = read(run)
             advance(values.size)
             for box in segments.touching(run):
-                yield self._as_segment(values[within(box, run)].astype(stored), box)
-
-    def _as_segment(self, values: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
-        if self._parts[0].get("tile") is None:
-            return values
-        rows = box[self._row_axis]
-        return values.reshape(rows.stop - rows.start, -1, self._samples)
+                segment = np.zeros(self._segment, stored)  # Tiles at an edge are padded.
+                segment[within(box, box)] = values[within(box, run)]
+                yield segment
 
     def _plan_like(self, stack: Stack) -> None:
-        page, boxes = stack.page, StackBoxes(stack)
+        page = stack.page
         every = list(stack.page_options or [stack.options])
         tile = stack.options["tile"] or (_TILE if page.nbytes > LARGEST_WRITE_BYTES else None)
         pages, *page_shape = stack.shape_of_pages
         changes: dict[str, Any] = {"shape": (pages // len(every), *page_shape)}
         if stack.options.get("metadata"):
             changes["shape"] = stack.shape
-        if tile:
+        if tile and min(page.imagelength, page.imagewidth) > 1:
             # tifffile cannot tile packed samples, nor leave out the tags of tiled pages.
             changes |= {"tile": tile[-2:], "bitspersample": None, "truncate": False}
-            self._segment = boxes.in_stack_axes((1, *tile[-2:]))
+            self._segment = StackBoxes(stack).in_stack_axes((1, *tile[-2:]))
         else:
-            self._segment = grow_in_order((1,) * len(stack.shape), stack.shape, page.size)
+            changes["tile"] = None
+            one_page = grow_in_order((1,) * len(stack.shape), stack.shape, page.size)
+            self._segment = tuple(map(min, one_page, stack.shape))
         self._parts = [options | changes for options in every]
-        self._row_axis, self._samples = stack.axes.index("Y"), page.shaped[-1]
         # ImageJ stores a stack of any size as classic TIFF, with the tags of one page.
         needs_big = self._file_options["bigtiff"] and not self._parts[0].get("truncate")
         self._file_options = {
@@ -103,8 +104,7 @@ class TiffWriter:
         if len(shape) < 2:
             raise InputError(f"{name}: TIFF cannot hold a single row. Pass -o NAME.zarr.")
         has_samples = len(shape) > 2 and shape[-1] > 1 and axes.endswith(("YXS", "YXC"))
-        self._samples, self._row_axis = (shape[-1], -3) if has_samples else (1, -2)
-        page = shape[self._row_axis :]
+        page = shape[-3:] if has_samples else shape[-2:]
         is_large = math.prod(page) * image.dtype.itemsize > COPY_BYTES
         segment: Shape = (*_TILE, *page[2:]) if is_large else page
         self._segment = (1,) * (len(shape) - len(page)) + segment
@@ -112,7 +112,7 @@ class TiffWriter:
         self._file_options["ome"] = is_ome
         options = {
             "shape": shape,
-            "photometric": "rgb" if axes.endswith("S") and self._samples == 3 else "minisblack",
+            "photometric": "rgb" if axes.endswith("S") and page[2:] == (3,) else "minisblack",
             "planarconfig": "contig" if has_samples else None,
             "tile": _TILE if is_large else None,
             "software": False,
