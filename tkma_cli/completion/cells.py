@@ -31,8 +31,10 @@ class Cells(Protocol):
     lanes: int
     workers: Workers
 
-    def improve(self, side: int, own: np.ndarray, other: np.ndarray, ridge: float) -> float:
-        """Conjugate-gradient steps on each row of `own`, in place. Returns ‖R‖² after them."""
+    def improve(
+        self, side: int, own: np.ndarray, other: np.ndarray, ridge: float, omega: float
+    ) -> float:
+        """Move each row of `own` ω times as far as conjugate gradients take it. Returns ‖R‖²."""
 
     def residual(self, left: np.ndarray, right: np.ndarray) -> Residual:
         """For X = left·rightᵀ, in double precision. The factors need no padding."""
@@ -80,10 +82,13 @@ class DenseCells:
         data, mask = observed.to_array(), observed.to_mask()
         self._sides = (data, mask), (data.T.copy(), mask.T.copy())
 
-    def improve(self, side: int, own: np.ndarray, other: np.ndarray, ridge: float) -> float:
+    def improve(
+        self, side: int, own: np.ndarray, other: np.ndarray, ridge: float, omega: float
+    ) -> float:
         data, mask = self._sides[side]
         scale = _ratio(1.0, mask @ np.square(other) + ridge)
         errors = data - mask * (own @ other.T)
+        start, first_errors = own.copy(), errors.copy()
         direction, before = np.zeros_like(own), np.zeros((len(own), 1))
         for _ in range(CG_STEPS):
             gradient = errors @ other - ridge * own
@@ -95,6 +100,8 @@ class DenseCells:
             own += length * direction
             errors -= np.multiply(moves, length, out=moves)
             before = size
+        own += (omega - 1) * (own - start)
+        errors += (omega - 1) * (errors - first_errors)
         return float(np.vdot(errors, errors))
 
     def residual(self, left: np.ndarray, right: np.ndarray) -> Residual:

@@ -14,7 +14,7 @@ from tkma_cli.runtime.lanes import WIDTH, evens, like, load, maximum, odds, stor
 # Cells taken at once, so that their dot products share one horizontal sum.
 BATCH = 8
 # Rows of the scratch array; the gathered factors follow them.
-_DOWNHILL, _DIRECTION, _GATHERED = range(3)
+_START, _DOWNHILL, _DIRECTION, _GATHERED = range(4)
 SCRATCH_ROWS = _GATHERED + BATCH
 _LEAST_CURVATURE, _LEAST_SLOPE = 1e-20, 1e-30
 # Adding and subtracting this rounds a dying factor to zero before it is subnormal, and so slow.
@@ -134,52 +134,79 @@ def _turn(scratch: Array, keep: Any, width: int) -> Any:
 @inline
 def _move(scratch: Array, length: Any, width: int, own: Array, at: int) -> None:
     for lane in range(0, width, WIDTH):
-        moved = load(own, at + lane) + length * load(scratch, _DIRECTION * width + lane)
-        store(own, at + lane, (moved + _FLUSH) - _FLUSH)
+        way = load(scratch, _DIRECTION * width + lane)
+        store(own, at + lane, load(own, at + lane) + length * way)
 
 
 @inline
-def _improve_row(
-    cells: Any, row: int, own: Array, other: Array, ridge: float, steps: int, work: Any
-) -> Any:
+def _begin(cells: Any, row: int, own: Array, other: Array, work: Any) -> int:
+    """Gather a row's factors and find its errors. Returns its number of cells."""
     starts, indices, values = cells
-    scratch, errors, moves = work
-    width = own.shape[1]
-    begin, count, at = starts[row], starts[row + 1] - starts[row], row * width
+    scratch, errors, first_errors, _ = work
+    begin, count, width = starts[row], starts[row + 1] - starts[row], own.shape[1]
     _gather(scratch, other, indices, begin, count, width)
     for lane in range(0, width, WIDTH):
-        store(scratch, _DIRECTION * width + lane, load(own, at + lane))
+        start = load(own, row * width + lane)
+        store(scratch, _START * width + lane, start)
+        store(scratch, _DIRECTION * width + lane, start)
     _project(scratch, errors, count, width)
     for cell in range(0, count, WIDTH):
-        store(errors, cell, load(values, begin + cell) - load(errors, cell))
+        error = load(values, begin + cell) - load(errors, cell)
+        store(errors, cell, error)
+        store(first_errors, cell, error)
     store(errors, count, like(errors, 0))
-    before = np.inf
+    store(first_errors, count, like(errors, 0))
+    return count
+
+
+@inline
+def _conjugate_gradients(
+    count: int, row: int, own: Array, ridge: float, steps: int, work: Any
+) -> None:
+    scratch, errors, _, moves = work
+    width, before = own.shape[1], np.inf
     for _ in range(steps):
-        slope = _descend(scratch, errors, count, width, like(own, ridge), own, at)
+        slope = _descend(scratch, errors, count, width, like(own, ridge), own, row * width)
         if not slope > _LEAST_SLOPE:
             break
         curvature = ridge * _turn(scratch, slope / before, width)
         _project(scratch, moves, count, width)
         curvature += _square(moves, count)
         length = like(own, slope / curvature if curvature > 0 else 0.0)
-        _move(scratch, length, width, own, at)
+        _move(scratch, length, width, own, row * width)
         for cell in range(0, count, WIDTH):
             store(errors, cell, load(errors, cell) - length * load(moves, cell))
         before = slope
-    return _square(errors, count)
+
+
+@inline
+def _overshoot(count: int, row: int, own: Array, omega: float, work: Any) -> Any:
+    """Stretch the row's whole move by ω. Returns its squared error there."""
+    scratch, errors, first_errors, _ = work
+    width, squares = own.shape[1], like(own, 0)
+    for lane in range(0, width, WIDTH):
+        start, at = load(scratch, _START * width + lane), row * width + lane
+        store(own, at, (start + omega * (load(own, at) - start) + _FLUSH) - _FLUSH)
+    for cell in range(0, count, WIDTH):
+        error = load(first_errors, cell) + omega * (load(errors, cell) - load(first_errors, cell))
+        squares += error * error
+    return total(squares)
 
 
 @kernel
 def improve_rows(
-    cells: Any, first: int, last: int, own: Array, other: Array, ridge: float, steps: int, work: Any
+    cells: Any, first: int, last: int, own: Array, other: Array, rule: Any, work: Any
 ) -> float:
     """Jacobi-preconditioned conjugate-gradient steps on each row. Returns ‖R‖² after them.
 
-    `work` is scratch for the longest row's factors, and two vectors somewhat longer than that row.
+    `work` is scratch for the longest row's factors, and three vectors a little longer than it.
     """
+    ridge, steps, omega = rule
     squared = 0.0
     for row in range(first, last):
-        squared += _improve_row(cells, row, own, other, ridge, steps, work)
+        count = _begin(cells, row, own, other, work)
+        _conjugate_gradients(count, row, own, ridge, steps, work)
+        squared += _overshoot(count, row, own, omega, work)
     return squared
 
 

@@ -11,8 +11,11 @@ from tkma_cli.completion.resources import require_room
 from tkma_cli.completion.settings import Settings
 from tkma_cli.completion.spectrum import curvatures, leading_directions
 from tkma_cli.completion.sweep import Sweep
+from tkma_cli.engine.methods import Method
 
-PAPER_STEP = 1.99
+_PAPER_STEP = 1.99
+# It about halves the sweeps of a method without Nesterov's momentum.
+_OVER_RELAXATION = 1.5
 # rows × columns × the shorter side: up to here, an SVD takes milliseconds.
 _CHEAP_SVD = 10_000_000
 # A spare direction starts as if its singular value passed the penalty by this share.
@@ -39,7 +42,7 @@ def make_gradient(
     cap = rank_cap(observed.shape, settings)
     # Under a rank cap the problem is not convex, and only a step of at most 1 is sure to descend.
     is_short = settings.method.needs_short_step or cap < min(observed.shape)
-    step = settings.step or (1.0 if is_short else PAPER_STEP)
+    step = settings.step or (1.0 if is_short else _PAPER_STEP)
     if stays_dense(observed):
         return DenseGradient(observed, form, step, cap)
     return FactoredGradient(observed, form, step, cap, random)
@@ -52,7 +55,12 @@ def first_guess(cells: Cells, directions: LowRank, penalty: float) -> LowRank:
 
 
 def make_sweep(
-    cells: Cells, penalty: float, rank: int, warm: LowRank | None, random: np.random.Generator
+    cells: Cells,
+    penalty: float,
+    rank: int,
+    method: Method,
+    warm: LowRank | None,
+    random: np.random.Generator,
 ) -> tuple[Sweep, np.ndarray]:
     """The operator and its start: `warm`, filled up to `rank` with the residual's directions."""
     require_room(cells.shape, rank)
@@ -63,5 +71,5 @@ def make_sweep(
         found = leading_directions(cells, residual, warm, rank - warm.rank, random)
         more_left, more_right = first_guess(cells, found, penalty).balanced()
         left, right = np.hstack([left, more_left]), np.hstack([right, more_right])
-    T = Sweep(cells, penalty, rank)
+    T = Sweep(cells, penalty, rank, 1.0 if method.needs_short_step else _OVER_RELAXATION)
     return T, T.stack(left, right)

@@ -80,7 +80,7 @@ class Problem:
             return T, T.start(None)
         assert isinstance(self._form, Penalised)
         rank = min(rank_cap(self._bare.shape, settings), settings.max_rank or _SWEEP_RANK)
-        return make_sweep(self._cells, self._form.penalty, rank, None, self._random())
+        return make_sweep(self._cells, self._form.penalty, rank, method, None, self._random())
 
     def _matrix(self, x: Any) -> LowRank:
         # The statistics of one step all ask for the same decomposition.

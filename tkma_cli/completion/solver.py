@@ -127,7 +127,7 @@ class Solver:
         rank = self._rank_for(warm)
         if warm is None and self.leading.rank:
             warm = first_guess(self.cells, self.leading, form.penalty)
-        return make_sweep(self.cells, form.penalty, rank, warm, self._random)
+        return make_sweep(self.cells, form.penalty, rank, self._settings.method, warm, self._random)
 
     def _matrix(self, T: Completing, ended: Run[Any], form: Form) -> LowRank:
         if not math.isfinite(ended.step.residual):

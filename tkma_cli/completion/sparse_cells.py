@@ -48,15 +48,17 @@ class SparseCells:
         )
         self.counts = np.diff(self.sides[0].starts), np.diff(self.sides[1].starts)
 
-    def improve(self, side: int, own: np.ndarray, other: np.ndarray, ridge: float) -> float:
+    def improve(
+        self, side: int, own: np.ndarray, other: np.ndarray, ridge: float, omega: float
+    ) -> float:
         cells = self.sides[side]
 
         def job(chunk: tuple[int, int]) -> float:
             longest = cells.longest[chunk]
             scratch = aligned_empty((kernels.SCRATCH_ROWS + longest, own.shape[1]), self.dtype)
-            vectors = aligned_empty((2, padded_width(longest + 2 * WIDTH, WIDTH)), self.dtype)
-            problem = own, other, float(ridge), CG_STEPS
-            return kernels.improve_rows(cells.arrays, *chunk, *problem, (scratch, *vectors))
+            vectors = aligned_empty((3, padded_width(longest + 2 * WIDTH, WIDTH)), self.dtype)
+            rule, work = (float(ridge), CG_STEPS, float(omega)), (scratch, *vectors)
+            return kernels.improve_rows(cells.arrays, *chunk, own, other, rule, work)
 
         return sum(self.workers.map(job, cells.chunks))
 
@@ -102,5 +104,5 @@ def warm_up(dtype: type[np.floating]) -> None:
     """Run each kernel on one cell, which compiles it or loads it from disk."""
     cells = SparseCells(Observed(np.zeros(1), np.zeros(1), np.ones(1), (1, 1)), dtype, SERIAL)
     factor = np.ones((1, WIDTH), dtype)
-    cells.improve(0, factor.copy(), factor, 1.0)
+    cells.improve(0, factor.copy(), factor, 1.0, 1.0)
     cells.residual(factor, factor).times(factor)

@@ -16,11 +16,11 @@ _PIECE = 1 << 17
 class Sweep(ArraySpace):
     """For ½‖R‖² + ½·penalty·(‖U‖² + ‖V‖²). A vector is U stacked on V, padded with zeros.
 
-    `objective` is that of the latest Tx.
+    `omega` over-relaxes each row's move. `objective` is that of the latest Tx.
     """
 
-    def __init__(self, cells: Cells, penalty: float, rank: int) -> None:
-        self._cells, self._penalty, self._rank = cells, penalty, rank
+    def __init__(self, cells: Cells, penalty: float, rank: int, omega: float) -> None:
+        self._cells, self._penalty, self._rank, self._omega = cells, penalty, rank, omega
         self._width = padded_width(rank, cells.lanes)
         self._pieces = [
             (side, part)
@@ -33,8 +33,8 @@ class Sweep(ArraySpace):
         new = aligned_empty(x.shape, self._cells.dtype)
         new[:] = x
         left, right = self._split(new)
-        self._cells.improve(0, left, right, self._penalty)
-        squared = self._cells.improve(1, right, left, self._penalty)
+        self._cells.improve(0, left, right, self._penalty, self._omega)
+        squared = self._cells.improve(1, right, left, self._penalty, self._omega)
         grams, overlaps = self._products(new, x)
         if not math.isfinite(squared + grams.sum() + overlaps.sum()):
             return np.full_like(x, np.nan)
