@@ -1,0 +1,215 @@
+"""Time and memory of matrix completion, beside its peers'. Run as a module, from the checkout.
+
+A `shrink` above 1 divides the amount of data, to try the script itself.
+"""
+
+import json
+import math
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import cmfrec
+import numpy as np
+import pyarrow
+import pyarrow.csv
+import scipy.sparse
+
+from benchmarks import harness
+from benchmarks.completion_accuracy import split_movielens
+from tkma_cli import complete
+from tkma_cli.completion.generated import generate
+from tkma_cli.completion.lowrank import LowRank, entries
+from tkma_cli.completion.observed import Observed
+
+PENALTY, RANK, ACCURACY = 10.0, 15, 1e-4
+ROUNDS = 5
+LARGE_PENALTY, LARGE_RANK = 30, 50
+
+Row = dict[str, object]
+
+# Each reads a training and a test file, and prints what tkma's report would.
+_READ = """
+import json, sys, numpy as np, pandas as pd
+train, test = (pd.read_csv(path) for path in sys.argv[1:3])
+scale = train.rating.min(), train.rating.max()
+"""
+_SCORE = """
+print(json.dumps({"test_rmse": float(np.sqrt(np.mean((test.rating - predicted) ** 2)))}))
+"""
+SVD_PLUS_PLUS = f"""{_READ}
+import surprise
+data = surprise.Dataset.load_from_df(train, surprise.Reader(rating_scale=scale))
+model = surprise.SVDpp(random_state=0, cache_ratings=True).fit(data.build_full_trainset())
+predicted = [model.predict(user, item).est for user, item in zip(test.user, test.item)]
+{_SCORE}"""
+CMFREC = f"""{_READ}
+import cmfrec
+model = cmfrec.CMF(k={LARGE_RANK}, lambda_={LARGE_PENALTY}, use_float=True, finalize_chol=False,
+                   precompute_for_predictions=False, verbose=False)
+model.fit(train.set_axis(["UserId", "ItemId", "Rating"], axis=1))
+predicted = np.clip(model.predict(test.user.to_numpy(), test.item.to_numpy()), *scale)
+{_SCORE}"""
+
+
+def as_sparse(observed: Observed) -> Any:
+    cells = observed.values, (observed.rows, observed.columns)
+    return scipy.sparse.coo_matrix(cells, observed.shape).tocsr().tocoo()
+
+
+def run_tkma(matrix: Any, **options: Any) -> Any:
+    return complete(matrix, plain=True, penalty=PENALTY, max_rank=RANK, **options)
+
+
+def run_cmfrec(matrix: Any, iterations: int) -> Any:
+    bare = {"user_bias": False, "item_bias": False, "center": False}
+    fastest = {"use_float": True, "finalize_chol": False, "precompute_for_predictions": False}
+    model = cmfrec.CMF(k=RANK, lambda_=PENALTY, niter=iterations, verbose=False, **bare, **fastest)
+    return model.fit(matrix)
+
+
+def cmfrec_objective(matrix: Any, iterations: int) -> float:
+    """With the nuclear norm, which is never above what its unbalanced factors cost."""
+    model = run_cmfrec(matrix, iterations)
+    X = LowRank.from_product(model.A_, model.B_)
+    errors = matrix.data - X.at(matrix.row, matrix.col)
+    return float(errors @ errors) / 2 + PENALTY * X.nuclear_norm
+
+
+def least_budget(objective: Callable[[int], float], goal: float, most: int = 1024) -> int:
+    """By doubling, then bisection to within a twentieth."""
+    low, high = 0, 8
+    while objective(high) > goal:
+        low, high = high, 2 * high
+        if high > most:
+            raise SystemExit(f"No budget up to {most} reaches the objective {goal:.1f}.")
+    while high - low > max(high // 20, 1):
+        middle = (low + high) // 2
+        low, high = (middle, high) if objective(middle) > goal else (low, middle)
+    return high
+
+
+def equal_objective(matrix: Any) -> Iterator[Row]:
+    """Whole library calls; tkma's includes its duality gap."""
+    minimum = run_tkma(matrix, method="fista", max_evals=300).objective
+    goal, default = minimum * (1 + ACCURACY), run_tkma(matrix)
+
+    def budgeted(method: str, sweeps: int) -> float:
+        return run_tkma(matrix, method=method, max_evals=sweeps).objective
+
+    for label, reached in (("Within 10⁻⁴", goal), ("As tkma's default stop", default.objective)):
+        budgets = {
+            name: least_budget(partial(budgeted, name), reached) for name in ("tkma", "fista")
+        }
+        jobs = {name: partial(budgeted, name, sweeps) for name, sweeps in budgets.items()}
+        if reached != goal:
+            budgets["tkma"], jobs["tkma"] = default.evaluations, partial(run_tkma, matrix)
+        budgets["cmfrec"] = least_budget(partial(cmfrec_objective, matrix), reached)
+        jobs["cmfrec"] = partial(run_cmfrec, matrix, budgets["cmfrec"])
+        seconds = harness.race(jobs, ROUNDS)
+        yield {
+            f"{matrix.shape[0]}×{matrix.shape[1]}, {matrix.nnz:,} cells, to an objective": label,
+            "Above the minimum": f"{reached / minimum - 1:.1e}",
+            **{name: f"{seconds[name]:.2f} s, {budgets[name]} sweeps" for name in jobs},
+            "cmfrec ÷ tkma (target 4)": f"{seconds['cmfrec'] / seconds['tkma']:.1f}",
+        }
+
+
+def threads_row(matrix: Any) -> Row:
+    jobs = {str(count): partial(run_tkma, matrix, threads=count) for count in (1, 2)}
+    one, two = harness.race(jobs, ROUNDS).values()
+    return {
+        "Scaling": "Two threads against one (target 1.7)",
+        "From": f"{one:.2f} s",
+        "To": f"{two:.2f} s",
+        "Ratio": f"{one / two:.2f}",
+    }
+
+
+def growth_rows(side: int, fraction: float) -> Iterator[Row]:
+    """Ten times the rows and columns, each with as many cells as before."""
+
+    def cost(times: int) -> tuple[float, float]:
+        options = (
+            f"--size {side * times}x{side * times} --rank 10 --observed {fraction / times} "
+            f"--add-noise 0.5 --penalty {PENALTY} --max-rank {RANK} --report - --quiet"
+        )
+        done = harness.run_command([*harness.TKMA, "complete", *options.split()])
+        return json.loads(done.stdout)["seconds"], done.peak_bytes / 1e6
+
+    measures = ("solving time", "{:.2f} s"), ("the command's peak memory", "{:,.0f} MB")
+    for (name, shown), small, large in zip(measures, cost(1), cost(10), strict=True):
+        yield {
+            "Scaling": f"Ten times the cells: {name} (at most 12)",
+            "From": shown.format(small),
+            "To": shown.format(large),
+            "Ratio": f"{large / small:.1f}",
+        }
+
+
+def write_ratings(count: int, train: Path, test: Path) -> None:
+    """Half-star ratings of rank 20, with the sides and the uneven popularity of MovieLens 20M."""
+    random = np.random.default_rng(0)
+    sides = [round(side * math.sqrt(count / 20e6)) for side in (138_000, 27_000)]
+    weights = [random.lognormal(sigma=1.0, size=side) for side in sides]
+    draws = [random.choice(len(w), int(1.3 * count), p=w / w.sum()) for w in weights]
+    places = np.sort(draws[0] * sides[1] + draws[1])
+    places = places[np.append(True, places[1:] != places[:-1])]
+    users, items = np.divmod(random.permutation(places)[: count + count // 100], sides[1])
+    left, right = (random.normal(scale=0.35, size=(side, 20)) for side in sides)
+    scores = entries(left, right, users, items) + random.normal(3.5, 0.7, len(users))
+    ratings = np.clip(np.round(2 * scores) / 2, 0.5, 5)
+    table = pyarrow.table({"user": users, "item": items, "rating": ratings})
+    pyarrow.csv.write_csv(table[:count], train)
+    pyarrow.csv.write_csv(table[count:], test)
+
+
+def command_rows(
+    work: str, files: list[Path], options: str, peer: str, script: str
+) -> Iterator[Row]:
+    ours = [*harness.TKMA, "complete", files[0], "--test", files[1], "--report", "-", "--quiet"]
+    commands = {"tkma": [*ours, *options.split()], peer: [sys.executable, "-c", script, *files]}
+    for name, command in commands.items():
+        done = harness.run_command(command)
+        yield {
+            "Whole command": work,
+            "Tool": name,
+            "Time": f"{done.seconds:.1f} s",
+            "Peak memory": f"{done.peak_bytes / 1e6:,.0f} MB",
+            "Test RMSE": f"{json.loads(done.stdout)['test_rmse']:.4f}",
+        }
+
+
+def whole_commands(data: Path, shrink: int) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder, "train.csv"), Path(folder, "test.csv")]
+        for ratings, path in zip(split_movielens(data), files, strict=True):
+            ratings[::shrink].to_csv(path, index=False)
+        work = "MovieLens small, no options (target: a quarter of the time)"
+        yield from command_rows(work, files, "", "Surprise SVD++", SVD_PLUS_PLUS)
+        write_ratings(count := 20_000_000 // shrink, *files)
+        options = f"--penalty {LARGE_PENALTY} --max-rank {LARGE_RANK}"
+        work = f"{count:,} generated ratings, `{options}` (target: 2,000 MB)"
+        yield from command_rows(work, files, options, "cmfrec, its default 10 sweeps", CMFREC)
+
+
+def measure(shrink: int = 1) -> str:
+    data = harness.shared_data()
+    side = 5000 // shrink
+    fraction = min(100 / side, 1.0)
+    matrix = as_sparse(generate((side, side), 10, fraction, 0.5).observed)
+    with warnings.catch_warnings(action="ignore"):
+        parts = (
+            list(equal_objective(matrix)),
+            [threads_row(matrix), *growth_rows(side, fraction)],
+            list(whole_commands(data, shrink)),
+        )
+    return "\n\n".join(map(harness.markdown_table, parts))
+
+
+if __name__ == "__main__":
+    harness.publish("benchmarks.md", "completion-speed", measure())

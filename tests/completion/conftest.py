@@ -1,0 +1,17 @@
+import pytest
+
+from tkma_cli.completion import cells, gradient
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Sends small matrices down the compiled and factored paths."""
+    monkeypatch.setattr(cells, "_DENSE_CELLS", 0)
+    monkeypatch.setattr(gradient, "_DENSE_CELLS", 0)
+    monkeypatch.setattr(gradient, "_NARROW", 0)
+
+
+@pytest.fixture(params=["small", "large"])
+def either_size(request):
+    if request.param == "large":
+        request.getfixturevalue("as_if_large")
