@@ -65,10 +65,11 @@ def test_a_query_keeps_its_order_and_counts_unknown_ids(tkma, ratings):
     assert "1 of 4 pairs have an unknown id, such as 'new'" in outcome.stderr
 
 
-def test_a_query_needs_no_header(tkma, ratings):
-    Path("pairs.csv").write_text("NA,a\n")
+@pytest.mark.parametrize("pairs", ["NA,a\n", "1999,2005\n7,3\n7,4\n", "id_1,id_2\n7,a\n"])
+def test_a_query_needs_no_header(tkma, ratings, pairs):
+    Path("pairs.csv").write_text(pairs)
     outcome = tkma("complete", "ratings.csv", "--query", "pairs.csv", "-o", "-", *QUICK)
-    assert [line[:2] for line in rows_of(outcome.stdout.decode())] == [["NA", "a"]]
+    assert [line[:2] for line in rows_of(outcome.stdout.decode())] == rows_of(pairs)
 
 
 def test_top_lists_only_unseen_columns_within_the_bounds(tkma, ratings):

@@ -18,7 +18,7 @@ from tkma_cli.commands.options import MethodOptions, RunOptions, StopOptions, wi
 def complete(
     inputs: Annotated[
         list[Path] | None,
-        Argument(metavar="[FILE]...", help="Tables, ratings, folders, or - for standard input."),
+        Argument(metavar="FILE", help="Tables, ratings, folders, or - for standard input."),
     ] = None,
     output: Annotated[
         str | None,

@@ -65,7 +65,8 @@ def _hints_beside(matrix: Matrix, hints: Hints, with_values: bool) -> Hints:
     if with_values and matrix.table is not None:
         names = tuple(matrix.column_ids.to_pylist())
         return replace(beside, known_names=names if matrix.has_names else (), model_columns=names)
-    return replace(beside, columns=hints.columns) if with_values and not matrix.header else beside
+    columns = hints.columns if with_values and not matrix.header else ()
+    return replace(beside, layout="triplets", columns=columns)
 
 
 def _on_holes(question: Question, matrix: Matrix, path: Path) -> Question:

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from tkma_cli.commands import matrix_summary as summary
 from tkma_cli.commands.batch import Job, Record, run_jobs
 from tkma_cli.commands.display import Display
@@ -22,7 +20,6 @@ from tkma_cli.commands.matrix_options import (
 from tkma_cli.commands.matrix_paths import NOWHERE, Paths
 from tkma_cli.commands.matrix_saved import as_saved, fitted_rows, hints_for, in_model_columns
 from tkma_cli.commands.options import MethodOptions, RunOptions, StopOptions
-from tkma_cli.commands.status import DONE
 from tkma_cli.completion.fit import fit
 from tkma_cli.completion.generated import Generated
 from tkma_cli.completion.model import Model
@@ -91,16 +88,15 @@ class Completer:
         if target is not None:
             self._check_room(target, matrix, query)
         model, figures = self._find_model(job, matrix)
-        if model is not None and truth is not None:
-            figures |= summary.score_hidden(self.display, truth, model, figures)
-        if model is not None and test is not None:
-            errors = test.answer(model, self.saved) - test.pairs.values
-            figures["test_rmse"] = float(np.sqrt(np.mean(np.square(errors))))
-            cells = count_of(len(errors), "cell")
-            self.display.say(f"Test RMSE {figures['test_rmse']:.4g} on {cells}.")
-        if model is not None and self.answers.save_model is not None:
-            save_model(self.answers.save_model, as_saved(matrix, model))
-            self.display.say(f"Saved the model to {_output_name(self.answers.save_model)}.")
+        if model is not None:
+            if truth is not None:
+                figures |= summary.score_hidden(self.display, truth, model, figures)
+            if test is not None:
+                errors = test.answer(model, self.saved) - test.pairs.values
+                figures |= summary.score_test(self.display, errors)
+            if (path := self.answers.save_model) is not None:
+                save_model(path, as_saved(matrix, model))
+                self.display.say(f"Saved the model to {_output_name(path)}.")
         if target is not None:
             written = self._write(target, matrix, model, query)
             self.display.say(f"Wrote {_output_name(target.path)}: {written}.")
@@ -109,10 +105,7 @@ class Completer:
             "output": target and str(target.path),
             **figures,
         }
-        is_met = figures["status"] == "converged"
-        return DONE if is_met else summary.judge_shortfall(matrix.name, figures, self.stop), [
-            record
-        ]
+        return summary.judge(matrix.name, figures, self.stop), [record]
 
     def _read(self, source: Path) -> tuple[Matrix, Generated | None]:
         if self.saved is None and source == NOWHERE:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from tkma_cli.commands.display import Display, format_cell
 from tkma_cli.commands.options import StopOptions
 from tkma_cli.commands.status import DONE, TOLERANCE_NOT_MET
@@ -10,6 +12,7 @@ from tkma_cli.completion.fit import Fit
 from tkma_cli.completion.generated import Generated
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.settings import Settings
+from tkma_cli.formats.matrices.sheet import count_of
 from tkma_cli.runtime.messages import warn
 
 
@@ -45,12 +48,18 @@ def score_hidden(
     return {"hidden_relative_error": error.relative, "hidden_rmse": error.rmse}
 
 
-def judge_shortfall(name: str, figures: Mapping[str, Any], stop: StopOptions) -> int:
-    """The exit status of a fit that did not converge."""
+def score_test(display: Display, errors: np.ndarray) -> dict[str, Any]:
+    rmse = float(np.sqrt(np.mean(np.square(errors))))
+    display.say(f"Test RMSE {rmse:.4g} on {count_of(len(errors), 'cell')}.")
+    return {"test_rmse": rmse}
+
+
+def judge(name: str, figures: Mapping[str, Any], stop: StopOptions) -> int:
+    """The exit status, with a warning if the fit fell short."""
+    if figures["status"] == "converged" or (figures["status"] == "limit" and stop.is_budget_only):
+        return DONE
     if figures["status"] == "diverged":
         warn(f"{name}: {figures['method']} diverged. Try its default parameters.")
-    elif stop.is_budget_only:
-        return DONE
     else:
         warn(
             f"{name}: the tolerance was not met in {figures['iterations']:,} iterations; the "

@@ -39,6 +39,7 @@ def test_ids_are_text_and_a_zero_is_a_value(files, content):
     ("content", "kind"),
     [
         ("1,1,5\n1,2,3\n2,1,4\n3,2,1\n", "ratings"),
+        ("1.0e+00 1.0e+00 5\n1.0e+00 2.0e+00 3\n2.0e+00 1.0e+00 4\n", "ratings"),
         ("1,1,5\n1,2,\n2,1,4\n3,2,1\n", "table"),
         ("1,1,5\n,2,3\n2,1,4\n1,3,2\n2,2,1\n", "table"),
         ("1,2,3\n2,4,6\n3,6,9\n", "table"),

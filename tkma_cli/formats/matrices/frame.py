@@ -57,7 +57,9 @@ def find_frame(rows: Sequence[Row], hints: Hints) -> Frame:
         first = max(wordy or named) + 1
         return Frame(header, first + (first < len(rows) and _is_rule(rows[first])))
     body = [rows[i] for i in used if i > start]
-    if _has_numeric_header(rows[start], body, numeric):
+    # Triplets' columns are named by words, and a pair of ids may look like anything.
+    may_be_numbers = hints.layout != "triplets" or not numeric
+    if may_be_numbers and _has_numeric_header(rows[start], body, numeric):
         return Frame(start, start + 1)
     # With no header under it, a label and nothing else is a row of holes rather than a title.
     while start - 1 in used and len(rows[start - 1]) == width and 0 not in numeric:
@@ -149,7 +151,7 @@ def _has_numeric_header(row: Row, body: Sequence[Row], numeric: list[int]) -> bo
     if not body or not labels or any(map(is_hole, cells[1:])):
         return False
     # Names come before the years or numbers; a word after them is a stray one.
-    has_word = not (is_number(cells[0]) or is_hole(cells[0]))
+    has_word = not (is_hole(cells[0]) or any(map(str.isdigit, cells[0])))
     has_corner = not row[0].strip() and all(line[0].strip() for line in body)
     if _is_name(row[0]) or (has_corner and numeric[0] > 0 and len(set(cells)) == len(cells)):
         return True
@@ -158,7 +160,7 @@ def _has_numeric_header(row: Row, body: Sequence[Row], numeric: list[int]) -> bo
         return False
     below = [_floats([line[j] for j in numeric[1:] or numeric if j < len(line)]) for line in body]
     values = [value for line in below for value in line]
-    if all(label in _YEARS for label in labels):
+    if steps and all(label in _YEARS for label in labels):
         return sum(_YEARS[0] <= value <= _YEARS[-1] for value in values) < len(values) / 2
     is_whole = all(label.is_integer() for label in labels)
     if has_word or not steps:

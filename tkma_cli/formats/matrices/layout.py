@@ -114,11 +114,13 @@ def _holes_and_words(cells: pa.Array, hints: Hints) -> tuple[np.ndarray, np.ndar
 
 def _are_ids(cells: pa.Array) -> bool:
     """No fractions, negative numbers or NaN, and hardly any gaps."""
-    pattern = r"^(-\d+|-?\d*[.,]\d*[1-9]\d*|-?[\d.]+e[-+]\d+|nan|NaN)$"
     gaps = np.count_nonzero(~as_mask(pc.binary_length(cells)))
-    if gaps > max(1, len(cells) / 100):
-        return False
-    return not pc.any(pc.match_substring_regex(cells.unique(), pattern)).as_py()
+    distinct = cells.unique()
+    point, comma = (parse_numbers(distinct, mark, Markers.of(()))[0] for mark in ".,")
+    values = np.where(np.isnan(point), comma, point)
+    has_nan = pc.any(pc.equal(pc.ascii_lower(distinct), "nan")).as_py()
+    has_measures = np.any((values < 0) | (np.modf(values)[0] > 0))
+    return not (has_nan or has_measures or gaps > max(1, len(cells) / 100))
 
 
 def _pairs_tell(first: pa.Array, second: pa.Array) -> bool:

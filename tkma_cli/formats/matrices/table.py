@@ -31,6 +31,16 @@ class Table:
     def values(self, column: int) -> np.ndarray:
         return self.columns[column].values[self.rows]
 
+    def used_columns(self) -> range:
+        """All but those at either edge that have neither a name nor a cell."""
+        names = self.sheet.header or [""] * self.sheet.width
+        used = [
+            j
+            for j, column in enumerate(self.columns)
+            if names[j] or self.roles[j] != "empty" or not column.is_blank.all()
+        ]
+        return range(used[0], used[-1] + 1)
+
     def row_ids(self) -> pa.Array:
         """The first column that tells all rows apart, or else their numbers."""
         for column, role in zip(self.columns, self.roles, strict=True):
@@ -54,7 +64,12 @@ def read_table(sheet: Sheet, hints: Hints) -> Table:
         raise InputError(f"{sheet.name}: has no rows of data, so nothing is observed.")
     roles = find_roles(sheet, columns, rows)
     if hints.model_columns:
-        places = match_names(sheet, hints.model_columns, bool(hints.known_names))
+        matched = match_names(sheet, hints.model_columns, bool(hints.known_names))
+        allowed = set(sheet.find_columns("--columns", hints.columns) or matched)
+        allowed -= set(sheet.find_columns("--ignore", hints.ignore))
+        places = {j: place for j, place in matched.items() if j in allowed}
+        if not places:
+            raise InputError(f"{sheet.name}: --columns and --ignore leave none of the model's.")
     else:
         chosen = _choose(sheet, columns, roles, rows, hints)
         places = {j: k for k, j in enumerate(chosen)}
@@ -149,13 +164,7 @@ def _announce(table: Table, hints: Hints) -> None:
 
 
 def _warn_of_empty_columns(table: Table) -> None:
-    header, last = table.sheet.header, max(table.places)
-    empty = [
-        table.sheet.label(j)
-        for j, role in enumerate(table.roles)
-        if role == "empty"
-        and (header[j] if header else min(table.places) < j < last or table.columns[j].text_at(0))
-    ]
+    empty = [table.sheet.label(j) for j in table.used_columns() if table.roles[j] == "empty"]
     if empty:
         warn(
             f"{table.sheet.name}: nothing is observed in {count_of(len(empty), 'column')}, "

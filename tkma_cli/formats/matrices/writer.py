@@ -1,25 +1,23 @@
 """Results in files: a filled table, a whole matrix, or a list of predictions."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.observed import blocks
 from tkma_cli.formats.matrices.arrays import write_array, write_sparse
+from tkma_cli.formats.matrices.conversion import write_converted
 from tkma_cli.formats.matrices.grid import as_integers, write_grid
-from tkma_cli.formats.matrices.numbers import as_text, is_text
 from tkma_cli.formats.matrices.reader import PLAIN_HEADER, Matrix
-from tkma_cli.formats.matrices.sheet import Fill, abridge
+from tkma_cli.formats.matrices.sheet import Fill
 from tkma_cli.formats.matrices.style import Style, find_style
 from tkma_cli.formats.matrices.table import Table
 from tkma_cli.formats.matrices.target import ARRAY_FORMATS, Target
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.memory import format_bytes, require_memory
-from tkma_cli.runtime.messages import note, warn
+from tkma_cli.runtime.messages import note
 
 Listing = Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]
 """Blocks of (rows, columns, values)."""
@@ -65,84 +63,8 @@ def write_table(target: Target, table: Table, fills: Mapping[int, Fill]) -> None
     if target.format == sheet.format and sheet.dialect in (None, target.dialect):
         with target.open() as stream:
             sheet.write_filled(stream, fills)
-    elif target.format in ARRAY_FORMATS:
-        _write_table_as_array(target, table, fills)
     else:
-        if sheet.has_more_than_table:
-            warn(f"{target.path}: takes the table alone, without the titles or sheets around it.")
-        _write_converted(target, table, fills)
-
-
-def _filled_values(table: Table, j: int, fill: Fill | None) -> np.ndarray:
-    values = table.columns[j].values.copy()
-    if fill is not None:
-        values[fill.rows] = fill.values
-    return values
-
-
-def _write_table_as_array(target: Target, table: Table, fills: Mapping[int, Fill]) -> None:
-    kept = [j for j, role in enumerate(table.roles) if role in ("number", "other", "empty")]
-    while (
-        table.roles[kept[-1]] == "empty"
-        and not (table.sheet.header or [""] * (kept[-1] + 1))[kept[-1]]
-    ):
-        kept.pop()
-    dropped = [
-        table.sheet.label(j)
-        for j, role in enumerate(table.roles)
-        if j not in kept and role != "empty"
-    ]
-    if dropped:
-        warn(f"{target.path}: holds numbers only, and so lacks {abridge(dropped)}.")
-    array = np.column_stack([_filled_values(table, j, fills.get(j))[table.rows] for j in kept])
-    with target.open() as stream:
-        write_array(stream, array, target.format)
-
-
-def _write_converted(target: Target, table: Table, fills: Mapping[int, Fill]) -> None:
-    convert = _as_text_column if target.format == "text" else _as_typed_column
-    columns = [convert(table, j, fills.get(j)) for j in range(table.sheet.width)]
-    header = table.sheet.header or []
-    if target.format == "parquet":
-        # Its columns have one type and a name each, so notes, totals and blanks have no place.
-        kept = [
-            j for j, role in enumerate(table.roles) if role != "empty" or (header and header[j])
-        ]
-        columns = [c.field(0) if pa.types.is_union(c.type) else c for c in columns]
-        columns = [columns[j].take(table.rows) for j in kept]
-        header = [table.sheet.label(j) for j in kept]
-    parts = blocks(
-        len(columns[0]), _BLOCK_CELLS // len(columns) if target.format != "parquet" else 1 << 20
-    )
-    write_grid(target, header, ([column[part] for column in columns] for part in parts))
-
-
-def _as_text_column(table: Table, j: int, fill: Fill | None) -> pa.Array:
-    cells = table.columns[j].cells
-    if pa.types.is_timestamp(cells.type):
-        return pc.replace_substring_regex(as_text(cells), r"( 00:00:00)?\.0+$", "")
-    if fill is None:
-        return as_text(cells)
-    holes = np.zeros(len(cells), bool)
-    holes[fill.rows] = True
-    return pc.replace_with_mask(as_text(cells), pa.array(holes), fill.style.spell(fill.values))
-
-
-def _as_typed_column(table: Table, j: int, fill: Fill | None) -> pa.Array:
-    """Modelled columns become numbers. Text stays text, and so does a number with a unit."""
-    column = table.columns[j]
-    if table.roles[j] not in ("number", "other") or column.is_word[table.rows].any():
-        return as_integers(column.cells) if is_text(column.cells) else column.cells
-    style = find_style(column.values, column.cells, column.mark)
-    if style.prefix or style.suffix:
-        return _as_text_column(table, j, fill)
-    rounded = fill and replace(fill, values=fill.style.round(fill.values))
-    numbers = pa.array(_filled_values(table, j, rounded), from_pandas=True)
-    if not column.is_word.any():
-        return numbers
-    # A word in a row of totals or notes.
-    choices = pa.array(column.is_word.astype(np.int8))
-    return pa.UnionArray.from_sparse(choices, [numbers, as_text(column.cells)])
+        write_converted(target, table, fills)
 
 
 def write_completed(target: Target, matrix: Matrix, model: Model) -> None:
