@@ -1,12 +1,27 @@
-"""Choosing μ from the noisy image alone."""
+"""Choosing μ from the noisy image alone: estimate the noise, then minimise SURE on a sample."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from tkma_cli.denoising.noise import Noise, estimate_noise
+from tkma_cli.denoising.patches import cosine_basis, measure_patches
+from tkma_cli.denoising.risk import Risk, find_least
+from tkma_cli.denoising.sample import resample, sample_tiles
 from tkma_cli.denoising.settings import Settings
+from tkma_cli.runtime.threads import Workers
+
+# The values on which each μ is tried. A tiny image is repeated, with a new probe each time.
+_FEWEST_VALUES, _MOST_VALUES = 2**14, 2**17
+# From this many values on, the solver loads the compiled sweep anyway.
+_SWEEP_VALUES = 2**19
+# In units of the image's spread: weaker noise is rounding, and larger values would overflow.
+_WEAKEST_NOISE, _LARGEST_VALUE = 1e-6, 1e12
+# The best μ is usually near this share of the noise's amplitude at coarse scales.
+_FIRST_GUESS = 0.6
 
 
 @dataclass(frozen=True)
@@ -25,11 +40,56 @@ def choose_weight(
     seed: int,
     settings: Settings,
 ) -> Choice:
-    """One weight for all `frames`, each (colours, *space)."""
+    """One weight for all `frames`, each (colours, *space). Of `settings`, only threads count."""
+    random = np.random.default_rng(seed)
+    tiles, unit = _standardise(sample_tiles(frames, random))
+    if unit == 0 or sigma == 0:
+        return Choice(0.0, sigma or 0.0)
+    noise = _find_noise(tiles, None if sigma is None else sigma / unit)
+    level = noise.sigma(tiles.shape[-2:])
+    if sigma is None and level < _WEAKEST_NOISE:
+        return Choice(0.0, 0.0)
+    noise = noise.scaled(1 / level)
+    tiles = resample(tiles, _FEWEST_VALUES, _MOST_VALUES)
+    probe = _from_planes(noise.draw(_to_planes(tiles), random), tiles.shape)
+    large = len(frames) * math.prod(frames[0].shape) >= _SWEEP_VALUES
+    risk = Risk(tiles / level, probe, tv, axis_weights, "sweep" if large else "gradient")
+    start = _FIRST_GUESS * math.sqrt(noise.spectrum[:, :2].min(axis=1).mean())
+    with Workers(settings.threads) as workers:
+        mu = find_least(risk, start, workers)
+    return Choice(mu * level * unit, sigma or level * unit)
+
+
+def _standardise(tiles: np.ndarray) -> tuple[np.ndarray, float]:
+    """The tiles freed of their offset and scale, and that scale: 0 if they are constant."""
+    known = tiles[np.isfinite(tiles)]
+    if known.size == 0 or known.min() == known.max():
+        return tiles, 0.0
+    middle = np.median(known)
+    distances = abs(known - middle)
+    unit = float(np.median(distances[distances > 0]))
+    with np.errstate(over="ignore"):
+        return np.clip((tiles - middle) / unit, -_LARGEST_VALUE, _LARGEST_VALUE), unit
+
+
+def _find_noise(tiles: np.ndarray, sigma: float | None) -> Noise:
+    """A given σ sets the level. The noise keeps the shape found, if the two roughly agree."""
+    patches, colours = measure_patches(_to_planes(tiles)), tiles.shape[1]
+    noise = estimate_noise(patches) if patches else Noise.white(np.zeros(colours))
     if sigma is None:
-        box = tuple(slice(max(n // 2 - 128, 0), n // 2 + 128) for n in frames[0].shape)
-        with np.errstate(invalid="ignore"):
-            detail = np.diff(np.diff(np.asarray(frames[0][box], float)), axis=-2)
-        known = abs(detail[np.isfinite(detail)])
-        sigma = float(np.median(known)) / 1.349 if known.size else 0.0
-    return Choice(0.7 * sigma, sigma)
+        return noise
+    found = noise.sigma(tiles.shape[-2:])
+    if sigma / 2 < found < 2 * sigma:
+        return noise.scaled(sigma / found)
+    return Noise.white(np.full(colours, sigma**2))
+
+
+def _to_planes(tiles: np.ndarray) -> np.ndarray:
+    """Every slice of every tile, as brightness and opponent colours."""
+    mixed = np.einsum("kc,tc...yx->t...kyx", cosine_basis(tiles.shape[1]), tiles)
+    return mixed.reshape(-1, *mixed.shape[-3:])
+
+
+def _from_planes(planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    by_tile = planes.reshape(shape[0], *shape[2:-2], *planes.shape[1:])
+    return np.einsum("kc,t...kyx->tc...yx", cosine_basis(shape[1]), by_tile)
