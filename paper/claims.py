@@ -1,5 +1,6 @@
 """Each claim, the figure measured for it, and the verdict that follows from the figure."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,8 +12,6 @@ Verdict = Literal["holds", "level", "fails", "undecided"]
 
 # Two costs within this share of each other are level. Times are noisier than counts.
 _LEVEL = {"iterations": 0.02, "evaluations": 0.02, "seconds": 0.1}
-# A partial sum has settled if the second half of the run adds less than this share to it.
-_SETTLED = 0.01
 _RECOVERED = 0.1
 
 
@@ -65,26 +64,26 @@ def cheapest(race: Race, unit: str, rivals: Sequence[str] = RIVALS) -> Finding:
 
 
 def best_figure(race: Race, key: str, rivals: Sequence[str] = RIVALS) -> Finding:
-    """The objective or the PSNR, compared to as many digits as are shown."""
+    """The objective or the PSNR, level if they differ by less than the last digit shown."""
     sign, digits = (-1, 2) if key == "psnr" else (1, 0)
-    figures = {name: round(race.reports[name][key], digits) for name in ("tkma", *rivals)}
     best = min(rivals, key=lambda name: sign * race.reports[name][key])
-    own, other = figures["tkma"], figures[best]
+    own, other = race.reports["tkma"][key], race.reports[best][key]
     measured = f"{own:,.{digits}f} against {other:,.{digits}f} ({METHODS[best]})"
-    if own == other:
+    if abs(own - other) < 10**-digits:
         return Finding(measured, "level")
     return Finding(measured, "holds" if sign * own < sign * other else "fails")
 
 
 def bounded_sum(race: Race) -> Finding:
-    """No finite run proves a bound, or disproves one; a whole run can show the sum at rest."""
+    """No finite run proves or disproves a bound, but one can show slower growth than Σ 1/k's."""
     last = max(race.theta_sums, default=0)
     if last < 2:
         return Finding("too few iterations", "undecided")
     half = max(iteration for iteration in race.theta_sums if iteration <= last / 2)
     total, growth = race.theta_sums[last], race.theta_sums[last] - race.theta_sums[half]
-    measured = f"{total:.3f}, of which the run's second half adds {growth:.2g}"
-    is_settled = race.has_converged("tkma") and growth <= _SETTLED * total
+    share, harmonic = growth / (total or 1), math.log(last / half) / (1 + math.log(last))
+    measured = f"{total:.2f}; the run's second half adds {share:.1%}, and to Σ 1/k {harmonic:.1%}"
+    is_settled = race.has_converged("tkma") and share < harmonic
     return Finding(measured, "holds" if is_settled else "undecided")
 
 

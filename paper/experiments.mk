@@ -39,8 +39,8 @@ race = $($(case)_problem) $($(subst .,,$(suffix $*))_stop)
 
 # The two long races come first, so that they start at once, on a core each.
 RACES = $(IMAGES:=.denoise) $(MATRICES:=.complete) $(IMAGES:=.early) $(IMAGES:=.twenty)
-FIGURES = $(foreach figure,twenty time residual theta,$(IMAGES:=.$(figure).png)) \
-	$(foreach figure,time residual,$(MATRICES:=.$(figure).png))
+FIGURES = $(foreach figure,twenty time residual work theta,$(IMAGES:=.$(figure).png)) \
+	$(foreach figure,time residual work,$(MATRICES:=.$(figure).png))
 
 SOLVING := $(wildcard $(patsubst %,tkma_cli/%/*.py,engine denoising completion commands/race))
 DRAWING := $(wildcard tkma_cli/commands/figures/*.py)
@@ -56,11 +56,12 @@ $(OUT)/results.md: $(RECORDS) $(FIGURES:%=$(OUT)/%) $(wildcard paper/*.py)
 	$(PYTHON) -m paper.page $(OUT)
 
 # A race's title, its command and its image's checksum. The file is touched only when they change.
+# The page goes at once, so that an interrupted build is not taken for a finished one.
 $(OUT)/%.setup: always
 	@mkdir -p $(OUT)
 	@printf '%s\n' $(call quote,$(title)) $(call quote,tkma compare $(race)) > $@.new
 	@$(if $($(case)_image),cksum < $(call quote,$($(case)_image)) >> $@.new)
-	@if cmp -s $@.new $@; then rm $@.new; else mv $@.new $@; fi
+	@if cmp -s $@.new $@; then rm $@.new; else rm -f $(OUT)/results.md; mv $@.new $@; fi
 
 compare = $(TKMA) compare $(race) --quiet --report $(OUT)/$*.jsonl --history $(OUT)/$*.csv
 
@@ -80,6 +81,9 @@ $(IMAGES:%=$(OUT)/%.time.png): $(OUT)/%.time.png: $(OUT)/%.early.csv $(DRAWING)
 $(IMAGES:%=$(OUT)/%.residual.png): $(OUT)/%.residual.png: $(OUT)/%.denoise.csv $(DRAWING)
 	$(redraw) --log-x
 
+$(IMAGES:%=$(OUT)/%.work.png): $(OUT)/%.work.png: $(OUT)/%.denoise.csv $(DRAWING)
+	$(redraw) --x evaluations --log-x
+
 $(IMAGES:%=$(OUT)/%.theta.png): $(OUT)/%.theta.png: $(OUT)/%.denoise.csv $(DRAWING)
 	$(redraw) --y theta-sum --log-x
 
@@ -88,3 +92,6 @@ $(MATRICES:%=$(OUT)/%.time.png): $(OUT)/%.time.png: $(OUT)/%.complete.csv $(DRAW
 
 $(MATRICES:%=$(OUT)/%.residual.png): $(OUT)/%.residual.png: $(OUT)/%.complete.csv $(DRAWING)
 	$(redraw) --log-x
+
+$(MATRICES:%=$(OUT)/%.work.png): $(OUT)/%.work.png: $(OUT)/%.complete.csv $(DRAWING)
+	$(redraw) --x evaluations --log-x

@@ -11,11 +11,13 @@ _IMAGE_FIGURES = (
     ("twenty", "The results after 20 evaluations of T", "twenty"),
     ("time", "PSNR and objective against CPU time", "early"),
     ("residual", "Residual against iteration", "denoise"),
+    ("work", "Residual against evaluations of T", "denoise"),
     ("theta", "Partial sums of the changes of θ", "denoise"),
 )
 _MATRIX_FIGURES = (
     ("time", "Objective, relative change and residual against CPU time", "complete"),
     ("residual", "Residual against iteration", "complete"),
+    ("work", "Residual against evaluations of T", "complete"),
 )
 
 _PAGE = """# The paper's experiments, as measured in this run
@@ -28,7 +30,8 @@ An iteration of TKMA evaluates T twice, and one of any other method once.
 ## Verdicts
 
 Each is computed from the figure beside it. *Level* is within 2 % for a count, within 10 % for a
-time, and equal as printed otherwise. *Undecided* means that the runs were too short to tell.
+time, and within the last digit otherwise. *Undecided* means that the runs were too short to tell.
+The sum counts as bounded if a run that converged shows it growing more slowly than Σ 1/k.
 
 {verdicts}
 

@@ -10,9 +10,9 @@ from paper.tables import measurements, verdicts
 
 # Curves only: the images that they were measured on may not be free to pass on.
 _FIGURES = {
-    "cameraman.time.png": "paper-denoising-time.png",
-    "cameraman.residual.png": "paper-denoising-residual.png",
-    "rank30.residual.png": "paper-completion-residual.png",
+    "cameraman.residual.png": "paper-denoising-iterations.png",
+    "cameraman.work.png": "paper-denoising-evaluations.png",
+    "rank30.work.png": "paper-completion-evaluations.png",
 }
 
 

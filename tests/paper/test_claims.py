@@ -54,7 +54,7 @@ def test_a_low_objective_and_a_high_psnr_are_best():
 
 
 def test_only_a_whole_run_at_rest_shows_a_bounded_sum():
-    at_rest, growing = {1: 0, 50: 1.9, 100: 1.901}, {1: 0, 50: 1, 100: 2}
+    at_rest, growing = {1: 0, 50: 1.9, 100: 1.901}, {1: 1, 50: 4.499, 100: 5.187}  # Σ 1/k
     assert bounded_sum(race(at_rest, tkma=100)).verdict == "holds"
     assert bounded_sum(race(at_rest, tkma=-100)).verdict == "undecided"
     assert bounded_sum(race(growing, tkma=100)).verdict == "undecided"

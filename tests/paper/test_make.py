@@ -52,6 +52,6 @@ def test_only_what_is_stale_is_rebuilt(make, tmp_path):
         own.write_bytes(content)
         os.utime(own, (0, 0))
         *commands, _page = make(f"CAMERAMAN={own.name}")
-        assert len(commands) == 7
+        assert len(commands) == 8
         assert all("cameraman." in line and "Stand-in" not in line for line in commands)
         assert make(f"CAMERAMAN={own.name}") == []
