@@ -15,7 +15,8 @@ from tkma_cli.runtime.errors import InputError, UsageError
 from tkma_cli.runtime.messages import Caution
 
 NAN = np.nan
-OBSERVED = generate((15, 8), 2, 0.8, noise=0.1).observed
+GENERATED = generate((15, 8), 2, 0.8, noise=0.1)
+OBSERVED = GENERATED.observed
 TABLE = OBSERVED.to_array(NAN)
 HOLES = np.isnan(TABLE)
 
@@ -64,14 +65,16 @@ def test_table_is_centred_and_scaled():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("size", [1e-200, 1e200])
-@pytest.mark.parametrize("options", [{}, {"plain": True}])
-@pytest.mark.parametrize("convert", [np.asarray, as_sparse])
-def test_magnitude_does_not_matter(size, options, convert):
-    cells = np.nonzero(HOLES)
-    usual = complete(convert(TABLE), **options).predict(*cells)
-    extreme = complete(convert(TABLE * size), **options).predict(*cells)
-    assert extreme / size == pytest.approx(usual, abs=0.05)
+@pytest.mark.parametrize(
+    ("convert", "plain"), [(np.array, False), (as_sparse, False), (np.array, True)]
+)
+def test_magnitude_does_not_matter(convert, plain):
+    tiny, huge = (
+        complete(convert(TABLE * size), plain=plain).predict(*np.nonzero(HOLES)) / size
+        for size in (1e-200, 1e200)
+    )
+    assert tiny == pytest.approx(huge, abs=0.05)
+    assert np.corrcoef(tiny, (GENERATED.left @ GENERATED.right.T)[HOLES])[0, 1] > 0.9
 
 
 @pytest.mark.filterwarnings("error", "ignore::tkma_cli.runtime.messages.Caution")

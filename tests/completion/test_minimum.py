@@ -80,12 +80,12 @@ def test_preliminary_runs_share_the_budget(stop):
 
 @pytest.mark.parametrize("operator", ["gradient", "sweep"])
 def test_rank_grows_to_that_of_the_closed_form(either_size, operator):
-    array = np.random.default_rng(0).standard_normal((70, 60))
+    array = np.random.default_rng(0).standard_normal((45, 38))
     values = np.linalg.svd(array, compute_uv=False)
-    penalty = (values[39] + values[40]) / 2
+    penalty = (values[32] + values[33]) / 2
     fitted = solve(Observed.from_array(array), penalty=penalty, operator=operator)
     kept = np.maximum(values - penalty, 0)
-    assert fitted.rank == 40
+    assert fitted.rank == 33
     assert fitted.objective == pytest.approx(
         np.sum((values - kept) ** 2) / 2 + penalty * kept.sum(), rel=1e-5
     )

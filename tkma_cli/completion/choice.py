@@ -25,13 +25,16 @@ from tkma_cli.runtime.threads import Workers
 _HELD_SHARE, _MOST_HELD, _ENOUGH_HELD, _MOST_FOLDS = 10, 200_000, 1500, 5
 _LEAST_CELLS = 6
 
-# Each path: the ratio of one value to the last, and the number of values.
-_PENALTY_PATH, _UNSHRINK_PATH, _GAUSSIAN_PATH = (0.7, 20), (0.25, 10), (0.3, 14)
+# Penalties as shares of ‖P(A)‖₂. They fall faster far down, where only nearly exact data goes.
+_PENALTIES = np.append(0.7 ** np.arange(10), 0.7**9 * 0.5 ** np.arange(1, 11))
+# Shares of the best penalty, to try at a fixed rank; and ridges for a standardised covariance.
+_UNSHRINKING = 0.25 ** np.arange(1, 8)
+_GAUSSIAN_RIDGES = 0.3 ** np.arange(14)
 _FIRST_CAP = 32
 _RANK_CANDIDATES, _LEAST_RANK_GAP = 3, 1.15
 
-# Shares of the validation error: what counts as progress, and as clearly better or worse.
-_PROGRESS, _CLEARLY = 0.001, 0.01
+# Shares of the validation error: what counts as progress, as clearly better, and as far worse.
+_PROGRESS, _CLEARLY, _HOPELESS = 0.001, 0.01, 0.1
 
 State = TypeVar("State")
 
@@ -97,8 +100,7 @@ class Chooser:
         shrinkage = shrunk.value / self._observed.density
         is_capped = shrunk.states[0].rank == cap < self._limit
         for rank in _rank_candidates(shrunk.states[0], shrinkage, is_capped):
-            starts = [X.select(slice(rank)) for X in shrunk.states]
-            point = self._walk(_path(shrunk.value, *_UNSHRINK_PATH), starts, self._penalised(rank))
+            point = self._unshrink(shrunk, rank)
             if point.error < best.error * (1 - _PROGRESS):
                 best, cap = point, rank
         choice = Choice(best.value, cap, best.states[0], best.error)
@@ -111,7 +113,7 @@ class Chooser:
     def _follow_penalty(self, top: float, zeros: list[LowRank]) -> tuple[Point[LowRank], int]:
         """The best penalty under a rank cap, which doubles while that clearly helps."""
         cap = min(_FIRST_CAP, self._limit)
-        penalties = _path(top, *_PENALTY_PATH)
+        penalties = top * _PENALTIES
         best = self._walk(penalties, zeros, self._penalised(cap), patience=2)
         while best.states[0].rank == cap < self._limit:
             wider = min(2 * cap, self._limit)
@@ -119,9 +121,17 @@ class Chooser:
             trial = self._walk([best.value], best.states, step)
             if trial.error > best.error * (1 - _CLEARLY):
                 break
-            lower = [penalty for penalty in penalties if penalty < best.value]
+            lower = penalties[penalties < best.value]
             best, cap = self._walk(lower, trial.states, step, best=trial), wider
         return best, cap
+
+    def _unshrink(self, shrunk: Point[LowRank], rank: int) -> Point[LowRank]:
+        """The best penalty once a fixed rank keeps the noise out."""
+        step = self._penalised(rank)
+        first = self._walk([shrunk.value], [X.select(slice(rank)) for X in shrunk.states], step)
+        if first.error > shrunk.error * (1 + _HOPELESS):
+            return first
+        return self._walk(shrunk.value * _UNSHRINKING, first.states, step, best=first)
 
     def _follow_gaussian(self) -> Point[Gaussian | None]:
         fits = {fold: GaussianFit(self._scaling.bare(fold.training)) for fold in self._folds}
@@ -130,7 +140,7 @@ class Chooser:
             found = fits[fold].estimate(ridge, warm)
             return found, self._error(fold, self._scaling, fits[fold].factors(found))
 
-        return self._walk(_path(1.0, *_GAUSSIAN_PATH), [None] * len(fits), step, patience=2)
+        return self._walk(_GAUSSIAN_RIDGES, [None] * len(fits), step, patience=2)
 
     def _penalised(self, cap: int) -> Callable[[_Fold, float, LowRank], tuple[LowRank, float]]:
         def step(fold: _Fold, penalty: float, warm: LowRank) -> tuple[LowRank, float]:
@@ -153,7 +163,7 @@ class Chooser:
         for value in values:
             pairs = zip(self._folds, states, strict=True)
             states, errors = zip(*(step(fold, value, state) for fold, state in pairs), strict=True)
-            point = Point(value, math.sqrt(sum(errors) / len(errors)), states)
+            point = Point(float(value), math.sqrt(sum(errors) / len(errors)), states)
             self._show(point)
             if best is None or point.error < best.error * (1 - _PROGRESS):
                 best, idle = point, 0
@@ -190,10 +200,6 @@ def _split(observed: Observed, random: np.random.Generator) -> list[_Fold]:
         is_held[chosen] = True
         folds.append(_Fold(observed.select(~is_held), observed.select(is_held)))
     return folds
-
-
-def _path(start: float, ratio: float, length: int) -> list[float]:
-    return [start * ratio**k for k in range(length)]
 
 
 def _rank_candidates(X: LowRank, shrinkage: float, is_capped: bool) -> list[int]:
