@@ -17,15 +17,13 @@ from tkma_cli.runtime.messages import warn
 
 
 def describe_fit(fitted: Fit, settings: Settings) -> str:
+    """An automatic fit has announced its choice already."""
     form = "penalty" if fitted.radius is None else "radius"
-    weight = format_cell(getattr(fitted, form))
-    validation = fitted.validation_rmse
+    stated = f"Fitted rank {fitted.rank} at {form} {format_cell(getattr(fitted, form))}. "
     return (
-        f"{'Chose' if settings.is_automatic else 'Fitted'} rank {fitted.rank} at {form} {weight}"
-        f"{'' if validation is None else f', with a validation RMSE of {validation:.4g}'}. "
-        f"Objective {format_cell(fitted.objective)}, duality gap {fitted.gap:.3g}, after "
-        f"{fitted.iterations:,} iterations of {fitted.method} ({fitted.operator}) "
-        f"in {fitted.seconds:.2f} s."
+        f"{'' if settings.is_automatic else stated}Objective {format_cell(fitted.objective)}, "
+        f"duality gap {fitted.gap:.3g}, after {count_of(fitted.iterations, 'iteration')} of "
+        f"{fitted.method} ({fitted.operator}) in {fitted.seconds:.2f} s."
     )
 
 

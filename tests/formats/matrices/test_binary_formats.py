@@ -125,6 +125,12 @@ def test_an_array_keeps_its_type(files, dtype):
     assert (result.dtype, result.tolist()) == (np.dtype(dtype), [[1, 2.5], [0, 4]])
 
 
+def test_a_lone_array_in_an_npz_keeps_its_name(files):
+    written = files.fill(saved(lambda stream: np.savez(stream, scores=HOLED)), "out.npz")
+    with np.load(written) as archive:
+        assert archive["scores"].tolist() == [[1, 2.5], [0, 4]]
+
+
 @pytest.mark.parametrize("form", ["coo", "csr", "csc"])
 def test_a_stored_zero_is_observed(files, form):
     matrix = sparse.coo_array(([1.0, 0.0], ([0, 1], [0, 1]))).asformat(form)
@@ -139,6 +145,7 @@ def test_a_stored_zero_is_observed(files, form):
         ("coordinate integer symmetric", "2 2 2\n1 1 3\n2 1 4\n", [[3, 4], [4, None]]),
         ("coordinate real skew-symmetric", "2 2 1\n2 1 4\n", [[None, -4], [4, None]]),
         ("coordinate pattern symmetric", "% note\r\n2 2 1\r\n2 1", [[None, 1], [1, None]]),
+        ("coordinate integer general", "1 2 2\n1 1 1.5\n1 2 1.5D2\n", [[1.5, 150]]),
         ("array real general", "2 2\n1\n2\nnan\n4\n", [[1, None], [2, 4]]),
         ("array integer symmetric", "2 2\n1\n2\n3\n", [[1, 2], [2, 3]]),
     ],
@@ -162,6 +169,7 @@ BAD = {
     "damaged or cut off.*Truncated": MARKET + "2 2 3\n1 2 3\n",
     "damaged or cut off.*out of bounds": MARKET + "2 2 1\n3 2 3\n",
     "nothing is observed": MARKET + "2 2 0\n",
+    "line 3: '1,5' is not a number": MARKET + "2 2 1\n1 2 1,5\n",
     "complex": MARKET.replace("real", "complex") + "2 2 1\n1 2 3 4\n",
     "10,000,000,000,000 entries needs about": MARKET + "9000000 9000000 10000000000000\n",
     "1,000,000 × 1,000,000 needs about 48 TB": huge_npy(),

@@ -215,6 +215,8 @@ def test_a_column_of_mixed_codes_is_text_with_a_warning(files):
         ("n,b\nx,oops\ny,4\nz,6\n", "line 2, column b: 'oops' is not a number"),
         ("1,oops,3\n3,4,5\n5,6,8\n", "line 1, column 2: 'oops' is not a number"),
         ("a;b\n1;2.5\n3;4,5\n5;6.5\n", "line 3, column b: '4,5' does not fit the decimal mark"),
+        ("a,b\n5%,2\n0,1\n0.06,4\n", "line 4, column a: '0.06' has another unit than '5%'"),
+        ("a,b\n$5,2\n7,1\n€6,4\n", "line 4, column a: '€6' has another unit"),
         ("a,b\n1,2\n-inf,4\n", "line 3, column a: -inf is infinite"),
         ("a,b\n1,2\n1e999,4\n", "line 3, column a: 1e999 is infinite"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "line 3: has 3 cells"),

@@ -1,4 +1,4 @@
-"""Bare matrices: NumPy's .npy, SciPy's .npz and Matrix Market. Each is judged by its header."""
+"""Bare matrices: NumPy's .npy and SciPy's .npz. Each is judged by its header."""
 
 import math
 import zipfile
@@ -23,8 +23,9 @@ class ArraySheet(Sheet):
 
     is_bare = True
 
-    def __init__(self, array: np.ndarray, name: str, format: str) -> None:
-        self._array, self.name, self.format = array, name, format
+    def __init__(self, array: np.ndarray, name: str, format: str, key: str = "") -> None:
+        """`key` is the array's name in an .npz."""
+        self._array, self.name, self.format, self._key = array, name, format, key
         self.width = array.shape[1]
         self.first_index = int(format == "mtx")
 
@@ -43,7 +44,7 @@ class ArraySheet(Sheet):
         array = self._array.astype(self._array.dtype if keeps_type else np.float64)
         for column, fill in fills.items():
             array[fill.rows, column] = fill.values
-        write_array(stream, array, self.format)
+        write_array(stream, array, self.format, self._key)
 
 
 @dataclass(frozen=True)
@@ -56,18 +57,18 @@ class SparseFile:
     description: str
 
 
-def read_npy(stream: BinaryIO, name: str, format: str = "npy") -> ArraySheet:
-    shape, dtype = npy_header(stream)
+def read_npy(stream: IO[bytes], name: str, key: str = "") -> ArraySheet:
+    shape, dtype = _npy_header(stream)
     if len(shape) != 2 or dtype.kind not in "biuf":
         raise InputError(
             f"{name}: holds {dtype} in the shape {shape}, but a matrix has two axes of reals."
         )
     require_table_memory(name, *shape)
     stream.seek(0)
-    return ArraySheet(np.lib.format.read_array(stream), name, format)
+    return ArraySheet(np.lib.format.read_array(stream), name, "npz" if key else "npy", key)
 
 
-def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     major, _ = np.lib.format.read_magic(stream)
     read = (
         np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
@@ -81,7 +82,7 @@ def read_npz(stream: BinaryIO, name: str) -> SparseFile | ArraySheet:
         members = archive.namelist()
         if len(members) == 1:
             with archive.open(members[0]) as member:
-                return read_npy(member, name, "npz")  # type: ignore[arg-type]
+                return read_npy(member, name, members[0].removesuffix(".npy"))
         if "tkma_model.npy" in members:
             raise InputError(f"{name}: is a saved model, not a matrix. Pass it as --model.")
         if not {"format.npy", "shape.npy", "data.npy"} <= set(members):
@@ -89,10 +90,10 @@ def read_npz(stream: BinaryIO, name: str) -> SparseFile | ArraySheet:
                 f"{name}: holds several arrays. Save one with numpy.save or scipy.sparse.save_npz."
             )
         shape = np.lib.format.read_array(archive.open("shape.npy")).tolist()
-        stored, dtype = npy_header(archive.open("data.npy"))
+        stored, dtype = _npy_header(archive.open("data.npy"))
     if len(shape) != 2 or dtype.kind not in "biuf":
         raise InputError(f"{name}: is not a matrix of real numbers: it has {dtype} in {shape}.")
-    _require_sparse_memory(name, *shape, math.prod(stored))
+    require_sparse_memory(name, *shape, math.prod(stored))
     from scipy import sparse
 
     stream.seek(0)
@@ -102,30 +103,7 @@ def read_npz(stream: BinaryIO, name: str) -> SparseFile | ArraySheet:
     return SparseFile(name, "npz", matrix.tocoo(), f"SciPy {matrix.format}")
 
 
-def read_market(stream: BinaryIO, name: str) -> SparseFile | ArraySheet:
-    from scipy import io
-
-    # SciPy's reader takes neither a byte-order mark nor old Mac line ends.
-    height, width, count, form, field, symmetry = io.mminfo(_as_plain(stream.read(1 << 20)))
-    if field == "complex":
-        raise InputError(f"{name}: holds complex numbers. Complete each part by itself.")
-    if form == "array":
-        require_table_memory(name, height, width)
-    else:
-        _require_sparse_memory(name, height, width, count * (1 if symmetry == "general" else 2))
-    stream.seek(0)
-    matrix = io.mmread(_as_plain(stream.read()))
-    if form == "array":
-        return ArraySheet(matrix, name, "mtx")
-    return SparseFile(name, "mtx", matrix, f"Matrix Market, {field} {symmetry}")
-
-
-def _as_plain(text: bytes) -> BytesIO:
-    text = text.removeprefix(b"\xef\xbb\xbf").lstrip()
-    return BytesIO(text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") + b"\n")
-
-
-def _require_sparse_memory(name: str, height: int, width: int, count: int) -> None:
+def require_sparse_memory(name: str, height: int, width: int, count: int) -> None:
     require_memory(
         BYTES_PER_TRIPLET * count + _BYTES_PER_INDEX * (height + width),
         f"{name}: a {height:,} × {width:,} matrix with {count:,} entries",
@@ -133,7 +111,7 @@ def _require_sparse_memory(name: str, height: int, width: int, count: int) -> No
     )
 
 
-def write_array(stream: BinaryIO, array: np.ndarray, format: str) -> None:
+def write_array(stream: BinaryIO, array: np.ndarray, format: str, key: str = "") -> None:
     if format == "npy":
         # np.save asks a real file for its position, which a pipe does not have.
         np.lib.format.write_array_header_1_0(
@@ -147,7 +125,8 @@ def write_array(stream: BinaryIO, array: np.ndarray, format: str) -> None:
         io.mmwrite(text, array, symmetry="general")
         stream.write(text.getbuffer())
     else:
-        np.savez(stream, array)
+        members: dict[str, Any] = {key or "arr_0": array}
+        np.savez(stream, **members)
 
 
 def write_sparse(stream: BinaryIO, array: np.ndarray) -> None:

@@ -23,8 +23,8 @@ from tkma_cli.formats.matrices.spelling import fold, names_a_date, names_an_id
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import warn
 
-# Words are strays, and the column numeric, if they are this rare or of this few kinds.
-_STRAY_SHARE, _STRAY_KINDS = 0.1, 2
+# Words are strays, and the column numeric, if they are this rare, or one or two markers.
+_STRAY_SHARE = 0.1
 # A shorter run 1, 2, 3, … may well be data.
 _SHORTEST_INDEX = 8
 
@@ -67,7 +67,8 @@ def holds_numbers(column: Column, rows: np.ndarray) -> bool:
     if not numbers or len(words) > numbers:
         return False
     is_rare = len(words) <= _STRAY_SHARE * numbers
-    return is_rare or len(trimmed(column.cells.take(words)).unique()) <= _STRAY_KINDS
+    kinds = len(trimmed(column.cells.take(words)).unique())
+    return is_rare or kinds == 1 or (kinds == 2 and len(words) <= numbers / 2)
 
 
 def find_roles(sheet: Sheet, columns: Sequence[Column], rows: np.ndarray) -> list[str]:

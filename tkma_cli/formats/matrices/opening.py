@@ -53,8 +53,10 @@ def _open(stream: BinaryIO, name: str, hints: Hints) -> Sheet | arrays.SparseFil
             raise InputError(f"{name}: {complaint}")
     if head.startswith(b"\x93NUMPY"):
         return arrays.read_npy(stream, name)
-    if head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"%%MatrixMarket"):
-        return arrays.read_market(stream, name)
+    if head.removeprefix(b"\xef\xbb\xbf").lstrip().lower().startswith(b"%%matrixmarket"):
+        from tkma_cli.formats.matrices.market import read_market
+
+        return read_market(stream, name)
     if head.startswith(b"PAR1\x15"):
         from tkma_cli.formats.matrices.parquet import ParquetSheet
 

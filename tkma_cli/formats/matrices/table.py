@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from tkma_cli.formats.matrices.columns import Column, find_roles, match_names, parse_columns
 from tkma_cli.formats.matrices.hints import Hints
-from tkma_cli.formats.matrices.numbers import trimmed
+from tkma_cli.formats.matrices.numbers import is_text, trimmed
 from tkma_cli.formats.matrices.rows import find_data_rows
 from tkma_cli.formats.matrices.sheet import Sheet, abridge, count_of
-from tkma_cli.formats.matrices.spelling import is_number
+from tkma_cli.formats.matrices.spelling import UNIT, is_number
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import note, warn
 
@@ -122,6 +123,23 @@ def _check_cells(table: Table, j: int) -> None:
     if infinite.any():
         row = table.rows[infinite][0]
         raise not_finite(sheet.place(row, j), column.text_at(row))
+    if clash := _clashing_units(column, table.rows):
+        one, other = map(column.text_at, clash)
+        raise InputError(
+            f"{sheet.place(clash[1], j)}: {other!r} has another unit than {one!r} above it. "
+            f"Use one unit, or pass --ignore {sheet.label(j)!r}."
+        )
+
+
+def _clashing_units(column: Column, rows: np.ndarray) -> tuple[int, int] | None:
+    """The rows of, say, $5 and €6, or of 5% and 0.06. A currency may go without saying."""
+    if not (is_text(column.cells) and pc.any(pc.match_substring_regex(column.cells, UNIT)).as_py()):
+        return None
+    rows = rows[np.abs(column.values[rows]) > 0]
+    units = pc.replace_substring_regex(column.cells.take(rows), f"[^{UNIT[1:]}", "").to_pylist()
+    has_percents = "%" in units
+    marked = [(row, unit) for row, unit in zip(rows, units, strict=True) if unit or has_percents]
+    return next(((marked[0][0], row) for row, unit in marked if unit != marked[0][1]), None)
 
 
 def not_a_number(place: str, cell: str, other_way: str) -> InputError:
