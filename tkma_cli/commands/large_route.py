@@ -174,7 +174,7 @@ def check_whole_output(image: ImageFile, job: Job, quality: int | None) -> None:
 def write_whole(
     image: ImageFile, results: Sequence[np.ndarray], layout: "Layout", job: Job, quality: int | None
 ) -> None:
-    """From or to Zarr, the file is the one that solving in blocks would write."""
+    """From or to Zarr, this takes the writers that solving in blocks takes."""
     if not (wants_store(job) or (is_store(job.source) and wants_tiff(job))):
         images.write_image(image, results, job.target, quality)
         return
@@ -192,16 +192,17 @@ def write_whole(
 
 
 def _as_lazy(picture: Picture) -> LazyImage:
+    from tkma_cli.formats.images.tiff.samples import Stored
+    from tkma_cli.formats.large.tiff_source import length_unit
+
     pixels, axes = picture.pixels, picture.axes
     if isinstance(picture.storage, LazyImage):
         return replace(picture.storage, read=pixels.__getitem__, axes=axes)
     if picture.alpha is not None:
         pixels = with_alpha(picture)
         axes += "C" * (pixels.ndim - len(axes))
-    unit = None
-    if picture.spacing:
-        from tkma_cli.formats.large.tiff_source import length_unit
-
-        unit = length_unit(picture.storage.stack)
-    shape = pixels.shape
-    return LazyImage(pixels.__getitem__, shape, pixels.dtype, shape, axes, picture.spacing, unit)
+    lazy = LazyImage(pixels.__getitem__, pixels.shape, pixels.dtype, pixels.shape, axes)
+    if not isinstance(picture.storage, Stored):
+        return lazy
+    stack = picture.storage.stack
+    return replace(lazy, spacing=picture.spacing, unit=length_unit(stack), storage=stack)

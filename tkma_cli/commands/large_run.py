@@ -188,10 +188,11 @@ class _BlockRun:
         if isinstance(self._writer, ZarrWriter):
             self._writer.write(read, draft, run)
         else:
+            threads = self.allowance.tasks_at_once(plan.copy_bytes(self._writer.chunk_bytes))
             with self._order.display.bar(
                 "Writing", math.prod(self._source.stored.shape)
             ) as advance:
-                self._writer.write(read, draft, self.allowance.threads, advance)
+                self._writer.write(read, draft, threads, advance)
         if wants_store(self._job):
             check_store_target(self._job.target, self._job.source)  # Hours may have passed.
         deliver(draft, self._job.target)

@@ -1,4 +1,4 @@
-"""On a real cluster of two worker processes, which each test module starts on loopback."""
+"""On a real cluster of two worker processes, which the tests start on loopback."""
 
 import os
 import socket
@@ -17,16 +17,15 @@ MODEL = ("--mu", 12, "--tv", "isotropic")
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    options = {
-        "host": LOOPBACK,
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-        "local_directory": tmp_path_factory.mktemp("workers"),
-    }
+    private = {"host": LOOPBACK, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+    scheduler = {"cls": distributed.Scheduler, "options": private | {"port": 0}}
+    options = {"nthreads": 1, "local_directory": tmp_path_factory.mktemp("workers")}
+    worker = {"cls": distributed.Nanny, "options": private | options}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.SpecCluster({0: worker, 1: worker}, scheduler) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
+        client.wait_for_workers(2)
         yield client
 
 

@@ -115,6 +115,7 @@ def test_a_geotiff_keeps_its_tags_and_its_holes(run, noisy):
         assert (tiff.is_bigtiff, page.tile, page.tags[33550].value) == (True, (16, 16), (30, 30, 0))
     np.testing.assert_array_equal(result == -9999, values == -9999)
     assert result[values > 0].min() > 70
+    assert "pixels without data" in run("in.tif", "-o", "out.zarr", "--mu", 9).stderr
 
 
 @pytest.mark.parametrize(

@@ -44,4 +44,4 @@ def test_the_tasks_that_run_at_once_fit(memory):
 def test_a_terabyte_has_a_small_plan():
     tiling = plan.plan_tiling(Layout("ZYX", (8000, 8000, 8000)), 2 * 10**9)
     assert tiling.count_blocks(0) < 50_000
-    assert len(pickle.dumps((tiling, tiling.blocks(0), tiling.pieces(0, (-1, 0, 1))))) < 10_000
+    assert len(pickle.dumps((tiling, tiling.blocks(0), tiling.pieces((0, 0), (1, 0))))) < 10_000

@@ -46,7 +46,7 @@ def test_boxes_match_the_whole(path):
 
 @pytest.mark.parametrize("pages_are_large", [False, True])
 def test_a_streamed_copy_is_the_same_image(path, pages_are_large, monkeypatch):
-    monkeypatch.setattr(tiff_writer, "COPY_BYTES", 3000)
+    monkeypatch.setattr(tiff_writer, "_RUN_VALUES", 1500)
     if pages_are_large:
         monkeypatch.setattr(tiff_writer, "LARGEST_WRITE_BYTES", 0)
         monkeypatch.setattr(tiff_writer, "_TILE", (32, 16))

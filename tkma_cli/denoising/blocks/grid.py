@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -22,10 +22,12 @@ def lengths(box: Box) -> Shape:
     return tuple(part.stop - part.start for part in box)
 
 
+def shared(a: slice, b: slice) -> slice:
+    return slice(max(a.start, b.start), min(a.stop, b.stop))
+
+
 def overlap(box: Box, other: Box) -> Box:
-    return tuple(
-        slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(box, other, strict=True)
-    )
+    return tuple(map(shared, box, other))
 
 
 def grow_evenly(unit: Shape, shape: Shape, most: float, first: Iterable[int] = ()) -> Shape:
@@ -93,17 +95,13 @@ class Grid:
 
     def touching(self, box: Box) -> Iterator[Box]:
         """The cells that share a value with the box."""
-        spans = []
-        for axis, (starts, part) in enumerate(zip(self.starts, box, strict=True)):
-            places = range(bisect_right(starts, part.start) - 1, bisect_left(starts, part.stop))
-            spans.append([self._span(axis, place) for place in places])
-        return product(*spans)
+        return product(*(self.along(axis, part) for axis, part in enumerate(box)))
 
-    def cut(self, axis: int, span: slice) -> list[slice]:
-        """The span, in the parts that the cells make of it."""
+    def along(self, axis: int, part: slice) -> list[slice]:
+        """The spans of the cells that touch a part of one axis."""
         starts = self.starts[axis]
-        inner = starts[bisect_right(starts, span.start) : bisect_left(starts, span.stop)]
-        return [slice(*ends) for ends in pairwise((span.start, *inner, span.stop))]
+        places = range(bisect_right(starts, part.start) - 1, bisect_left(starts, part.stop))
+        return [self._span(axis, place) for place in places]
 
     def _span(self, axis: int, place: int) -> slice:
         starts = self.starts[axis]

@@ -9,13 +9,13 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from importlib.metadata import version
 from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol
 
 import dask.threaded
 
-from tkma_cli import __version__
 from tkma_cli.denoising.blocks.plan import Allowance
 from tkma_cli.denoising.blocks.stage import Stage
 from tkma_cli.runtime.errors import InputError
@@ -66,9 +66,9 @@ class Cluster:
             found = self._client.run(_inspect, folder)
         except ImportError as error:
             raise InputError(f"{self._name}: a worker lacks {error.name}. Install it.") from error
-        for worker, (version, sees_folder) in found.items():
-            if version != __version__:
-                raise InputError(f"{worker}: has tkma {version}. Install {__version__} there.")
+        for worker, (theirs, sees_folder) in found.items():
+            if theirs != (ours := version("tkma")):
+                raise InputError(f"{worker}: has tkma {theirs}. Install {ours} there.")
             if not sees_folder:
                 raise InputError(
                     f"{worker}: cannot see {folder}. Put the input and the output on a file "
@@ -132,4 +132,4 @@ def _release_freed_memory() -> None:
 
 
 def _inspect(folder: Path) -> tuple[str, bool]:
-    return __version__, folder.is_dir()
+    return version("tkma"), folder.is_dir()

@@ -17,8 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tkma_cli.denoising.blocks.grid import Grid, lengths
+from tkma_cli.denoising.blocks.grid import Grid, lengths, shared
 from tkma_cli.denoising.problem import Box
+from tkma_cli.denoising.tiles import within
 from tkma_cli.runtime.errors import InputError
 
 
@@ -107,11 +108,11 @@ class ScratchArray:
 
     def _spans(self, axis: int, block: slice, box: slice) -> list[_Span]:
         spans = []
-        for piece in self.pieces.cut(axis, block):
-            start, stop = max(piece.start, box.start), min(piece.stop, box.stop)
-            if start < stop:
-                in_piece = slice(start - piece.start, stop - piece.start)
-                in_box = slice(start - box.start, stop - box.start)
-                place = piece.start - block.start
-                spans.append(_Span(place, piece.stop - piece.start, in_piece, in_box))
+        for uncut in self.pieces.along(axis, shared(block, box)):
+            piece = shared(uncut, block)
+            part = shared(piece, box)
+            in_piece, in_box = within((part, part), (piece, box))
+            spans.append(
+                _Span(piece.start - block.start, piece.stop - piece.start, in_piece, in_box)
+            )
         return spans

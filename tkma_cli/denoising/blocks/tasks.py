@@ -33,20 +33,23 @@ class Channel:
 
 def input_array(folder: Path, dtype: np.dtype, tiling: Tiling, blocks: Grid) -> ScratchArray:
     """For the input, which is written in `blocks` that suit its file, and read with a halo."""
-    pieces = tiling.pieces(0, (-tiling.halo, tiling.halo))
+    pieces = tiling.pieces((0, -tiling.halo), (0, tiling.halo))
     return ScratchArray(folder, dtype, blocks, pieces, tiling.space_axes[0])
 
 
 def result_array(folder: Path, dtype: np.dtype, tiling: Tiling) -> ScratchArray:
-    blocks, pieces = tiling.blocks(CERTIFYING), tiling.pieces(CERTIFYING, (0,))
+    blocks, pieces = tiling.blocks(CERTIFYING), tiling.pieces((CERTIFYING, 0))
     return ScratchArray(folder, dtype, blocks, pieces, tiling.space_axes[0])
 
 
 def dual_array(folder: Path, tiling: Tiling, plan: Pass) -> ScratchArray:
     """For the dual after a pass: one axis for its components, and then the file's axes."""
+    turn = plan.number
+    # Where its own cells end, and the windows that certify it, and those of the next pass.
+    cuts = (turn, 0), (CERTIFYING, -1), (CERTIFYING, 1), (turn + 1, 0), (turn + 1, 1)
     blocks, pieces = (
         Grid((len(tiling.size), *grid.shape), ((0,), *grid.starts))
-        for grid in (tiling.blocks(plan.number), tiling.pieces(plan.number, (-1, 0, 1)))
+        for grid in (tiling.blocks(turn), tiling.pieces(*cuts))
     )
     return ScratchArray(folder, plan.dtype, blocks, pieces, 1 + tiling.space_axes[0])
 

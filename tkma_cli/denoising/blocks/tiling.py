@@ -64,13 +64,16 @@ class Tiling:
     def count_blocks(self, turn: int) -> int:
         return len(self._blocks_of(turn, 0))
 
-    def pieces(self, turn: int, offsets: Sequence[int]) -> Grid:
-        """The cells, cut anew at these distances from their edges, but not along the first axis."""
-        starts = list(self.cells(turn).starts)
-        for axis in self.space_axes[1:]:
-            cuts = {edge + offset for edge in starts[axis][1:] for offset in offsets}
-            starts[axis] = (0, *sorted(cut for cut in cuts if 0 < cut < self.layout.shape[axis]))
+    def pieces(self, *cuts: tuple[int, int]) -> Grid:
+        """Frames, cut along all but the first axis of space.
+
+        Each cut is given as a turn, and a distance from the edges of that turn's cells.
+        """
+        starts = list(self.cells(CERTIFYING).starts)
         starts[self.space_axes[0]] = (0,)
+        for axis in self.space_axes[1:]:
+            places = {edge + by for turn, by in cuts for edge in self.cells(turn).starts[axis][1:]}
+            starts[axis] = (0, *sorted(at for at in places if 0 < at < self.layout.shape[axis]))
         return Grid(self.layout.shape, tuple(starts))
 
     def tiles_in(self, block: Box, turn: int) -> Iterator[tuple[Box, Tile]]:

@@ -1,5 +1,6 @@
 """A coarser level of a pyramid, as the means of boxes of the level before it."""
 
+import math
 from dataclasses import dataclass
 from itertools import repeat
 from typing import Any
@@ -41,12 +42,7 @@ class Coarsened:
         values = np.zeros(lengths(box), self.fine.dtype.newbyteorder("="))
         if values.dtype.kind == "f":
             values.fill(np.nan)
-        # Parts that take in whole chunks of the finer level decode each of them once.
-        unit = tuple(
-            max(int(n / f), 1) for n, f in zip(self.fine.chunks, self.factors, strict=True)
-        )
-        size = grow_evenly(unit, values.shape, _FINE_VALUES / np.prod(self.factors))
-        parts = Grid.regular(values.shape, size)
+        parts = Grid.regular(values.shape, self._part_size(values.shape))
         for number in range(len(parts)):
             part = tuple(
                 slice(outer.start + inner.start, outer.start + inner.stop)
@@ -54,6 +50,12 @@ class Coarsened:
             )
             write_known(self._means(part), values[within(part, box)])
         return values
+
+    def _part_size(self, shape: Shape) -> Shape:
+        """Whole chunks of the finer level, if they fit, so that each is decoded once."""
+        most = _FINE_VALUES / math.prod(self.factors)
+        chunk = (max(int(n / f), 1) for n, f in zip(self.fine.chunks, self.factors, strict=True))
+        return grow_evenly(grow_evenly((1,) * len(shape), tuple(chunk), most), shape, most)
 
     def _means(self, box: Box) -> np.ndarray:
         edges = [

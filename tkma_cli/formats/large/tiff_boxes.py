@@ -56,8 +56,8 @@ class StackBoxes:
                 int(np.ravel_multi_index(place, self._stack.shape[: self._paging])) if place else 0
             )
             for found, values in (self._rows if self._is_raw else self._decoded)(number, inside):
-                shared = overlap(found, inside)
-                target[within(shared, inside)] = values[within(shared, found)]
+                part = overlap(found, inside)
+                target[within(part, inside)] = values[within(part, found)]
         return pages.reshape(lengths(box))
 
     def _rows(self, number: int, box: Box) -> Iterator[tuple[Box, np.ndarray]]:

@@ -19,6 +19,8 @@ from tkma_cli.formats.large.tiff_boxes import StackBoxes
 from tkma_cli.runtime.errors import InputError
 
 _TILE = (512, 512)
+# Values that are read at a time. On their way out they may be floats, in several copies.
+_RUN_VALUES = 2**21
 # Classic TIFF addresses 4 GiB. The margin is for tags, and for LZW's growth on noise.
 _MOST_CLASSIC_BYTES = 2**31
 _OME_TYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
@@ -63,7 +65,7 @@ class TiffWriter:
 
     def _segments(self, read: Reader, advance: Callable[[int], None]) -> Iterator[np.ndarray]:
         shape, dtype = self._image.shape, self._image.dtype
-        runs = Grid.regular(shape, grow_in_order(self._segment, shape, COPY_BYTES / dtype.itemsize))
+        runs = Grid.regular(shape, grow_in_order(self._segment, shape, _RUN_VALUES))
         segments = Grid.regular(shape, self._segment)
         stored = dtype.newbyteorder(self._file_options.get("byteorder", "="))
         for run in map(runs.__getitem__, range(len(runs))):

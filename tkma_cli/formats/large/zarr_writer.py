@@ -11,6 +11,7 @@ import zarr
 from tkma_cli.denoising.blocks.grid import Grid, Shape, grow_evenly
 from tkma_cli.denoising.blocks.plan import LARGEST_WRITE_BYTES, copy_bytes
 from tkma_cli.denoising.blocks.stage import RunStage, Stage
+from tkma_cli.formats.images.tiff import Stack
 from tkma_cli.formats.large import ngff
 from tkma_cli.formats.large.lazy import LazyImage, Reader, box_bytes, copy_grid
 from tkma_cli.formats.large.pyramid import Coarsened, level_factors
@@ -26,6 +27,8 @@ class ZarrWriter:
 
     def __init__(self, image: LazyImage, name: str) -> None:
         self._storage = image.storage if isinstance(image.storage, ZarrStorage) else None
+        if isinstance(image.storage, Stack) and (lost := _tiff_losses(image.storage)):
+            warn(f"{name}: Zarr has no place for the input's {' and '.join(lost)}.")
         self._group = self._group_attributes(image, name)
         self._paths = ngff.level_paths(self._group) if self._group else [""]
         if self._storage is None or (self._group and not self._storage.attributes):
@@ -52,6 +55,8 @@ class ZarrWriter:
             name = f"writing level {level}" if level else "writing"
             task = partial(_write_box, read, array, grid)
             run(Stage(name, task, len(grid), copy_bytes(self.chunk_bytes)))
+        for half_written in draft.rglob("*.partial"):  # by a process that was killed
+            half_written.unlink()
 
     def _group_attributes(self, image: LazyImage, name: str) -> dict[str, Any] | None:
         if self._storage and (attributes := self._storage.attributes):
@@ -88,6 +93,14 @@ def _write_box(read: Reader, array: Any, grid: Grid, number: int) -> None:
 def _write_unit(options: dict[str, Any]) -> Shape:
     """What lies in one file, and so must be written by one task."""
     return options.get("shards") or options["chunks"]
+
+
+def _tiff_losses(stack: Stack) -> list[str]:
+    held = {
+        "GeoTIFF tags": stack.page.is_geotiff,
+        "marking of pixels without data": stack.no_data is not None,
+    }
+    return [name for name, is_held in held.items() if is_held]
 
 
 def _other_members(storage: ZarrStorage) -> list[str]:
