@@ -2,10 +2,15 @@
 
 import csv
 import io
+from contextlib import suppress
 
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
+
+from tkma_cli.formats.matrices.hints import Hints
+from tkma_cli.formats.matrices.text import TextSheet
+from tkma_cli.runtime.errors import InputError
 
 WORDS = st.text("abé表 ,;\t\"'\n=", max_size=6).map(lambda text: f"w{text}w")
 NUMBERS = st.integers(-(10**6), 10**6).map(lambda hundredths: hundredths / 100)
@@ -80,3 +85,18 @@ def test_triplets_come_back_with_their_ids(session_files, cells, dialect, encodi
     result = {(user, item): float(value) for user, item, value in lines}
     assert cells.items() <= result.items()
     assert len(lines) == len({user for user, _ in cells}) * len({item for _, item in cells})
+
+
+@given(st.lists(st.sampled_from(["1", "w", ",", '"', '""', "\n", "\r", "\r\n"]), max_size=12))
+@example(['w"', ",", '"', "\n", '"', "w", "\n", "\n", "1", ",", "1"])
+def test_records_are_cut_where_arrow_cuts_them(tail):
+    """Filled values would otherwise land in the wrong rows."""
+    content = ("a,b\n1,2\n3,4\n5,6\n" + "".join(tail)).encode()
+    sheet = TextSheet(io.BytesIO(content), "in.csv", Hints(header=1, separator=","))
+    records = sheet.dialect.records(content)
+    assert b"".join(records) == content
+    with suppress(InputError):
+        [[firsts]] = sheet.batches([0])
+        assert [cell.strip() for cell in firsts.to_pylist()] == [
+            sheet.dialect.cells(record)[0] for record in records[1:]
+        ]

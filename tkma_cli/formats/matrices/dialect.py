@@ -8,6 +8,9 @@ import re
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from tkma_cli.formats.matrices.encoding import Encoding, mend
 from tkma_cli.formats.matrices.frame import usual_width
 from tkma_cli.formats.matrices.spelling import is_number
@@ -73,10 +76,16 @@ class Dialect:
     def cells(self, record: bytes) -> list[str]:
         return [_unquote(cell).decode().strip() for cell in self.pieces(mend(record))[1::2]]
 
-    def quote(self, text: str, *, always: bool = False) -> str:
-        if always or self.separator in text or re.search('["\r\n]', text):
-            return '"' + text.replace('"', '""') + '"'
-        return text
+    def quoted(self, text: pa.Array) -> pa.Array:
+        """The cells, in quotes where they need them."""
+        if self.separator == "::":
+            return text
+        empty = "|^$" if self.separator == " " else ""
+        needs = pc.match_substring_regex(text, rf'["\r\n\x{ord(self.separator):02x}]{empty}')
+        if not pc.any(needs).as_py():
+            return text
+        quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+        return pc.if_else(needs, quoted, text)
 
 
 def is_unclosed(cell: bytes) -> bool:

@@ -54,15 +54,7 @@ def _as_lines(columns: Sequence[pa.Array], dialect: Dialect) -> bytes:
 def _quoted(cells: pa.Array, dialect: Dialect) -> pa.Array:
     if pa.types.is_dictionary(cells.type) and len(cells.dictionary) < len(cells):
         return _quoted(cells.dictionary, dialect).take(cells.indices)
-    text = as_text(cells)
-    if dialect.separator == "::":
-        return text
-    empty = "|^$" if dialect.separator == " " else ""
-    needs_quotes = pc.match_substring_regex(text, rf'["\r\n\x{ord(dialect.separator):02x}]{empty}')
-    if not pc.any(needs_quotes).as_py():
-        return text
-    quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
-    return pc.if_else(needs_quotes, quoted, text)
+    return dialect.quoted(as_text(cells))
 
 
 def _write_workbook(stream: BinaryIO, header: Sequence[str], blocks: Blocks) -> None:

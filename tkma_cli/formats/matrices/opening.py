@@ -6,8 +6,8 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tokenize import TokenError
 from typing import BinaryIO, cast
-from xml.etree.ElementTree import ParseError
 
 import pyarrow as pa
 
@@ -26,8 +26,19 @@ _OTHER_KINDS = {
     (b"\xd0\xcf\x11\xe0",): "is an .xls workbook, or has a password. Save it as a plain .xlsx.",
     (b"%PDF-",): "is a PDF document, not a table.",
 }
-# What the libraries raise for a damaged file. Arrow's errors derive from these too.
-DAMAGE = (ValueError, OSError, EOFError, KeyError, OverflowError, zlib.error, zipfile.BadZipFile)
+# What the libraries raise for a damaged file.
+DAMAGE = (
+    ValueError,
+    OSError,
+    EOFError,
+    KeyError,
+    OverflowError,
+    RuntimeError,
+    SyntaxError,
+    TokenError,
+    zlib.error,
+    zipfile.BadZipFile,
+)
 
 
 @contextmanager
@@ -39,7 +50,7 @@ def open_matrix(path: Path, hints: Hints) -> Iterator[Sheet | arrays.SparseFile]
             yield _open(stream, name, hints)
         except (InputError, UsageError, MemoryError):
             raise
-        except (*DAMAGE, ParseError, pa.ArrowException) as error:
+        except (*DAMAGE, pa.ArrowException) as error:
             cause = str(error).strip().partition("\n")[0].rstrip(".")
             raise InputError(f"{name}: is damaged or cut off ({cause}).") from error
 

@@ -16,6 +16,7 @@ from tkma_cli.formats.matrices.opening import open_matrix
 from tkma_cli.formats.matrices.pairs import Ids, Pairs, read_pairs
 from tkma_cli.formats.matrices.repeats import settle_repeats
 from tkma_cli.formats.matrices.sheet import Sheet, count_of
+from tkma_cli.formats.matrices.spelling import fold
 from tkma_cli.formats.matrices.startup import keep_pandas_out
 from tkma_cli.formats.matrices.style import Style, find_style
 from tkma_cli.formats.matrices.table import Table, not_finite, numbered, read_table
@@ -73,7 +74,7 @@ def read_listed(path: Path, hints: Hints, *, with_values: bool) -> Pairs:
 def _is_like_table(sheet: Sheet, hints: Hints) -> bool:
     """Whether a table's --test file is a table too, with the true values in it."""
     if sheet.header and hints.known_names:
-        return not set(sheet.header).isdisjoint(hints.known_names)
+        return not set(map(fold, sheet.header)).isdisjoint(map(fold, hints.known_names))
     return not is_triplets(
         sheet, replace(hints, wants_pairs=sheet.width != len(hints.model_columns))
     )

@@ -15,7 +15,7 @@ from tkma_cli.formats.matrices.spelling import CURRENCY, UNIT
 # As shares of a column's spread: rounding never costs more than the first, and digits below the
 # second say nothing.
 _COARSEST_STEP, _FINEST_STEP = 1 / 200, 1e-9
-_SAMPLE = 200
+_SAMPLE = 100
 
 
 @dataclass(frozen=True)
@@ -79,18 +79,20 @@ def find_style(
         written = trimmed(cells.take(sample)).to_pylist()
     places = [len(_first(rf"[{mark}](\d*)", cell)) for cell in written] or [0]
     usual = sorted(places)[len(places) * 3 // 4]
-    letter = _commonest(r"\d([eE])[-+]?\d", written)
+    # Most columns have only digits, and need no search for what else a number may carry.
+    ornate = written if re.search(rf"[^-\d{mark}]", "".join(written)) else []
+    letter = _commonest(r"\d([eE])[-+]?\d", ornate)
     if letter or fewest > 15 or size > 1e15:
         digits = -math.log10(spread * _COARSEST_STEP / size)
         return Style(min(max(usual, math.ceil(digits), 3), 12), mark, exponent=letter or "e")
-    groups = (_first(rf"\d([^\d{mark}eE])\d{{3}}", cell) for cell in written)
+    groups = (_first(rf"\d([^\d{mark}eE])\d{{3}}", cell) for cell in ornate)
     return Style(
         decimals=max(fewest, min(usual, most)),
         mark=mark,
         keeps_zeros=min(places) == max(places) > 0,
         group=next(filter(None, groups), ""),
-        prefix=_commonest(rf"^[-+(]?({CURRENCY}\s?)", written),
-        suffix=_commonest(rf"(\s?{UNIT})[-)]?$", written),
+        prefix=_commonest(rf"^[-+(]?({CURRENCY}\s?)", ornate),
+        suffix=_commonest(rf"(\s?{UNIT})[-)]?$", ornate),
     )
 
 

@@ -1,6 +1,7 @@
 """CSV and its relatives: parsed by Arrow a block at a time, and written back byte for byte."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -199,27 +200,36 @@ class TextSheet(Sheet):
         first = 0
         for block in self._blocks():
             records = self.dialect.records(block)
-            changes: dict[int, list[tuple[int, str]]] = {}
+            changes: defaultdict[int, list[tuple[int, bytes]]] = defaultdict(list)
             for column, fill in fills.items():
                 low, high = np.searchsorted(fill.rows, [first, first + len(records)])
-                texts = fill.style.spell(fill.values[low:high]).to_pylist()
-                for row, text in zip(fill.rows[low:high].tolist(), texts, strict=True):
-                    changes.setdefault(row - first, []).append((column, text))
+                texts = self.dialect.quoted(fill.style.spell(fill.values[low:high]))
+                rows = (fill.rows[low:high] - first).tolist()
+                for row, text in zip(rows, texts.cast(pa.binary()).to_pylist(), strict=True):
+                    changes[row].append((column, text))
             for row, change in changes.items():
                 records[row] = self._spliced(records[row], change)
             stream.write(encoding.encode(b"".join(records)))
             first += len(records)
 
-    def _spliced(self, record: bytes, changes: list[tuple[int, str]]) -> bytes:
+    def _spliced(self, record: bytes, changes: list[tuple[int, bytes]]) -> bytes:
         pieces = self.dialect.pieces(record)
-        for column, text in changes:
-            while len(pieces) < 2 * column + 3:
-                pieces[-1:-1] = self.dialect.separator.encode(), b""
-            old = pieces[2 * column + 1]
-            new = self.dialect.quote(text, always=b'"' in old).encode()
-            indent = old[: len(old) - len(old.lstrip(b" "))]
-            pieces[2 * column + 1] = indent + new + old[len(indent) :][len(old.strip(b" ")) :]
+        last = max(changes)[0]
+        while len(pieces) < 2 * last + 3:
+            pieces[-1:-1] = self.dialect.separator.encode(), b""
+        is_dressed = b'"' in record or b" " in record
+        for column, new in changes:
+            at = 2 * column + 1
+            pieces[at] = _dressed_like(pieces[at], new) if is_dressed else new
         return b"".join(pieces)
+
+
+def _dressed_like(old: bytes, new: bytes) -> bytes:
+    """With the quotes and the spaces of the cell that it replaces."""
+    if b'"' in old and b'"' not in new:
+        new = b'"%b"' % new
+    core = old.strip(b" ")
+    return old.replace(core, new, 1) if core else old + new
 
 
 def _has_spaced_quote(block: bytes, separator: bytes) -> bool:

@@ -32,7 +32,10 @@ class WorkbookSheet(Sheet):
         self._bytes = stream.read()
         with zipfile.ZipFile(BytesIO(self._bytes)) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
-        require_memory(4 * unpacked, f"{name}: this workbook", "Save the sheet as CSV.")
+            require_memory(4 * unpacked, f"{name}: this workbook", "Save the sheet as CSV.")
+            # The parts that are only copied would otherwise show their damage after the solving.
+            if part := archive.testzip():
+                raise InputError(f"{name}: is damaged, in its part {part}.")
         book = openpyxl.load_workbook(BytesIO(self._bytes), read_only=True, data_only=True)
         sheet = _choose_sheet(book.worksheets, name, hints.sheet)
         self._title, self._member = sheet.title, sheet._worksheet_path
