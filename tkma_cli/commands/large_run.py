@@ -166,7 +166,8 @@ class _BlockRun:
         return outcome, models
 
     def _choose_models(self, x: ScratchArray, tiling: Tiling) -> list[Model]:
-        request, settings = self._order.request, self._order.settings
+        threads = self.allowance.tasks_at_once(plan.CHOOSING_BYTES)
+        request, settings = self._order.request, replace(self._order.settings, threads=threads)
         frames_of = partial(lazy_frames, x, tiling)
         return choose_models(frames_of, self._layout, self._axis_weights, request, settings)
 

@@ -25,6 +25,8 @@ _DUALS, _IMAGES = 10, 8
 # Each of those arrays may be rounded up to whole huge pages.
 _ROUNDING_BYTES = 20 * 10**6
 _USUAL_TILE_VALUES, _USUAL_TILE_BYTES = 2**20, 200
+# Each thread that tries a weight on the sample.
+CHOOSING_BYTES = 90 * 10**6
 # A box that is copied between formats; decoding or encoding it holds a few copies.
 COPY_BYTES, _COPIES = 2**24, 5
 # The largest shard or untiled page that is written, since it is encoded in one piece.
