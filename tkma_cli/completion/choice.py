@@ -112,7 +112,7 @@ class Chooser:
 
     def _follow_penalty(self, top: float, zeros: list[LowRank]) -> tuple[Point[LowRank], int]:
         """The best penalty under a rank cap, which doubles while that clearly helps."""
-        cap = min(_FIRST_CAP, self._limit)
+        cap = _FIRST_CAP if self._limit > 2 * _FIRST_CAP else self._limit
         penalties = top * _PENALTIES
         best = self._walk(penalties, zeros, self._penalised(cap), patience=2)
         while best.states[0].rank == cap < self._limit:

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from tkma_cli.completion.cells import load_kernels
 from tkma_cli.completion.choice import Choice, Chooser
 from tkma_cli.completion.forms import stated_form
 from tkma_cli.completion.gaussian import GaussianFit
+from tkma_cli.completion.gradient import stays_dense
 from tkma_cli.completion.lowrank import LowRank
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.observed import Kind, Observed
@@ -28,7 +30,10 @@ from tkma_cli.runtime.threads import Workers
 
 @dataclass(frozen=True)
 class Fit:
-    """`status` is `limit` whenever a budget ended the run, even one that was the stop rule."""
+    """`status` is `limit` whenever a budget ended the run, even one that was the stop rule.
+
+    The figures describe the penalised fit, also where a fitted covariance replaced it as `model`.
+    """
 
     model: Model = field(repr=False)
     status: Status
@@ -59,10 +64,11 @@ def fit(observed: Observed, kind: Kind, settings: Settings, watch: Watch | None 
         )
     require_room(observed.shape, 1)
     _warn_of_empty_lines(observed, kind, settings)
+    if settings.method.needs_short_step and (settings.step or 1) > 1:
+        warn(f"{settings.method.name} may diverge with a --step above 1.")
     settings = replace(settings, operator=choose_operator(observed, settings))
     dtype = _precision(observed, kind, settings)
-    for precision in {dtype, np.float32} if settings.is_automatic else {dtype}:
-        load_kernels(observed, precision)
+    _load_compiled_code(observed, settings, dtype)
     with held_threads(settings.threads) as workers:
         began = time.perf_counter()
         job = _Job(observed, kind, settings, dtype, workers, watch)
@@ -96,8 +102,7 @@ class _Job:
         if choice.gaussian is not None:
             refit = GaussianFit(scaling.bare(observed))
             found = refit.estimate(choice.gaussian.ridge, choice.gaussian)
-            model = scaling.model(refit.factors(found))
-            fitted = replace(fitted, model=model, rank=min(model.rank, *model.shape))
+            fitted = replace(fitted, model=scaling.model(refit.factors(found)))
         fitted = replace(fitted, validation_rmse=error)
         note(_describe(fitted, choice, is_standardised=scaling.style == "table"))
         return fitted
@@ -132,6 +137,15 @@ class _Job:
         )
 
 
+def _load_compiled_code(observed: Observed, settings: Settings, dtype: type[np.floating]) -> None:
+    """Before the clock starts."""
+    load_kernels(observed, dtype)
+    if settings.is_automatic:
+        load_kernels(observed, np.float32)
+    if settings.operator == "gradient" and not stays_dense(observed):
+        import_module("scipy.sparse")
+
+
 def _precision(observed: Observed, kind: Kind, settings: Settings) -> type[np.floating]:
     """Single, unless the penalty or the tolerance is small beside the data."""
     if settings.operator == "gradient":
@@ -150,13 +164,10 @@ def _describe(fitted: Fit, choice: Choice, is_standardised: bool) -> str:
     chosen = f"penalty {fitted.penalty:g} and rank {fitted.rank}"
     if fitted.validation_rmse is None:
         return f"Too few cells to hold any out. Chose {chosen}."
-    if choice.gaussian is not None:
-        chosen = (
-            f"penalty {fitted.penalty:g}, then removed the shrinkage by fitting the columns' "
-            f"covariance at rank {fitted.rank}"
-        )
-    elif fitted.rank == choice.max_rank < min(fitted.model.shape):
+    if fitted.rank == choice.max_rank < min(fitted.model.shape):
         chosen += " (a cap, so the duality gap need not close)"
+    if choice.gaussian is not None:
+        chosen += ", then removed the shrinkage by fitting the columns' covariance"
     units = " standard deviations" if is_standardised else ""
     return f"Chose {chosen}. Validation RMSE: {fitted.validation_rmse:.4g}{units}."
 

@@ -77,7 +77,7 @@ class Generated:
         )
         return (
             f"This run recovered next to nothing: its relative error on the hidden cells is "
-            f"{error.relative:.3f}, and guessing zero gives 1. Here {why}."
+            f"{error.relative:.3g}, and guessing zero gives 1. Here {why}."
         )
 
     def _all_hidden(self, model: Model) -> Iterator[tuple[np.ndarray, np.ndarray]]:
