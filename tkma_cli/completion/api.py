@@ -7,33 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tkma_cli.completion.fit import fit
+from tkma_cli.completion.fit import Figures, fit
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.observed import Observed, blocks
 from tkma_cli.completion.settings import Settings
-from tkma_cli.engine.driver import Status, Stop
+from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.runtime.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Completed:
+class Completed(Figures):
     """The answer, and the figures of the report. `filled` is None for sparse input."""
 
     filled: np.ndarray | None = field(repr=False)
-    status: Status
-    method: str
-    operator: str
-    iterations: int
-    evaluations: int
-    seconds: float
-    objective: float
-    residual: float
-    penalty: float | None
-    radius: float | None
-    rank: int
-    gap: float
-    validation_rmse: float | None
     _model: Model = field(repr=False)
 
     def predict(self, rows: ArrayLike, columns: ArrayLike) -> np.ndarray:

@@ -28,14 +28,13 @@ from tkma_cli.runtime.messages import note, warn
 from tkma_cli.runtime.threads import Workers
 
 
-@dataclass(frozen=True)
-class Fit:
-    """`status` is `limit` whenever a budget ended the run, even one that was the stop rule.
+@dataclass(frozen=True, eq=False)
+class Figures:
+    """The report. It describes the penalised fit, also where a fitted covariance replaced that.
 
-    The figures describe the penalised fit, also where a fitted covariance replaced it as `model`.
+    `status` is `limit` whenever a budget ended the run, even one that was the stop rule.
     """
 
-    model: Model = field(repr=False)
     status: Status
     method: str
     operator: str
@@ -49,6 +48,11 @@ class Fit:
     rank: int
     gap: float
     validation_rmse: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Figures):
+    model: Model = field(repr=False)
 
     def report(self) -> dict[str, Any]:
         """The report's keys, without those that do not apply."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tkma_cli.completion.cells import make_cells
+from tkma_cli.completion.cells import is_small, make_cells
 from tkma_cli.completion.certificate import Certificate, certify, prune
 from tkma_cli.completion.forms import Constrained, Form, Penalised
 from tkma_cli.completion.gradient import stays_dense
@@ -63,7 +63,8 @@ class Solver:
         self.cap = rank_cap(bare.shape, settings)
         floor = _ZERO_OBJECTIVE * float(bare.values @ bare.values) / 2
         self.runner = Runner(settings.method, settings.stop, floor, unit, watch)
-        self._settings, self._count = settings, len(bare)
+        self._settings = settings
+        self._swept_cells = math.prod(bare.shape) if is_small(bare) else len(bare)
         self._random = np.random.default_rng(settings.seed)
         # Sweeps work from the cells alone, and a large problem needs the room.
         self._bare = bare if settings.operator == "gradient" else None
@@ -147,7 +148,7 @@ class Solver:
         if self._bare is not None and stays_dense(self._bare):
             work = height * width * min(height, width)
         else:
-            work = 12 * self._count * self._rank_for(warm)
+            work = 12 * self._swept_cells * self._rank_for(warm)
         fine = max(_FINE_TOLERANCE, 10 * float(np.finfo(self.cells.dtype).eps))
         return Goal(_TOLERANCE, fine, min(int(_SPARE_WORK / work), _MOST_PATIENCE))
 
