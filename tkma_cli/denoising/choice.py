@@ -45,19 +45,30 @@ def choose_weight(
     tiles, unit = _standardise(sample_tiles(frames, random))
     if unit == 0 or sigma == 0:
         return Choice(0.0, sigma or 0.0)
-    noise = _find_noise(tiles, None if sigma is None else sigma / unit)
-    level = noise.sigma(tiles.shape[-2:])
+    # Colours that share no constraint are measured apart, so that each keeps its own level.
+    colours = range(tiles.shape[1])
+    groups = [slice(None)] if tv == "colour" else [slice(at, at + 1) for at in colours]
+    noises = [_find_noise(tiles[:, group]) for group in groups]
+    level = math.sqrt(np.mean([noise.sigma(tiles.shape[-2:]) ** 2 for noise in noises]))
     if sigma is None and level < _WEAKEST_NOISE:
         return Choice(0.0, 0.0)
-    noise = noise.scaled(1 / level)
+    sigma = sigma or level * unit
+    # A given σ sets the level. The noise keeps the shape that was found, if the two roughly agree.
+    if sigma / 2 < level * unit < 2 * sigma:
+        noises = [noise.scaled(1 / level) for noise in noises]
+    else:
+        noises = [Noise.white(np.ones(len(noise.spectrum))) for noise in noises]
+
     tiles = resample(tiles, _FEWEST_VALUES, _MOST_VALUES)
-    probe = _from_planes(noise.draw(_to_planes(tiles), random), tiles.shape)
+    probe = np.hstack(
+        [_draw(noise, tiles[:, at], random) for noise, at in zip(noises, groups, strict=True)]
+    )
     large = len(frames) * math.prod(frames[0].shape) >= _SWEEP_VALUES
-    risk = Risk(tiles / level, probe, tv, axis_weights, "sweep" if large else "gradient")
-    start = _FIRST_GUESS * math.sqrt(noise.spectrum[:, :2].min(axis=1).mean())
+    tiles *= min(unit / sigma, 1 / _WEAKEST_NOISE)
+    risk = Risk(tiles, probe, tv, axis_weights, "sweep" if large else "gradient")
+    start = _FIRST_GUESS * math.sqrt(np.mean([noise.coarse_power for noise in noises]))
     with Workers(settings.threads) as workers:
-        mu = find_least(risk, start, workers)
-    return Choice(mu * level * unit, sigma or level * unit)
+        return Choice(find_least(risk, start, workers) * sigma, sigma)
 
 
 def _standardise(tiles: np.ndarray) -> tuple[np.ndarray, float]:
@@ -72,24 +83,18 @@ def _standardise(tiles: np.ndarray) -> tuple[np.ndarray, float]:
         return np.clip((tiles - middle) / unit, -_LARGEST_VALUE, _LARGEST_VALUE), unit
 
 
-def _find_noise(tiles: np.ndarray, sigma: float | None) -> Noise:
-    """A given σ sets the level. The noise keeps the shape found, if the two roughly agree."""
-    patches, colours = measure_patches(_to_planes(tiles)), tiles.shape[1]
-    noise = estimate_noise(patches) if patches else Noise.white(np.zeros(colours))
-    if sigma is None:
-        return noise
-    found = noise.sigma(tiles.shape[-2:])
-    if sigma / 2 < found < 2 * sigma:
-        return noise.scaled(sigma / found)
-    return Noise.white(np.full(colours, sigma**2))
+def _find_noise(tiles: np.ndarray) -> Noise:
+    patches = measure_patches(_to_planes(tiles))
+    return estimate_noise(patches) if patches else Noise.white(np.zeros(tiles.shape[1]))
+
+
+def _draw(noise: Noise, tiles: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    planes = noise.draw(_to_planes(tiles), random)
+    by_tile = planes.reshape(len(tiles), *tiles.shape[2:-2], *planes.shape[1:])
+    return np.einsum("kc,t...kyx->tc...yx", cosine_basis(tiles.shape[1]), by_tile)
 
 
 def _to_planes(tiles: np.ndarray) -> np.ndarray:
     """Every slice of every tile, as brightness and opponent colours."""
     mixed = np.einsum("kc,tc...yx->t...kyx", cosine_basis(tiles.shape[1]), tiles)
     return mixed.reshape(-1, *mixed.shape[-3:])
-
-
-def _from_planes(planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    by_tile = planes.reshape(shape[0], *shape[2:-2], *planes.shape[1:])
-    return np.einsum("kc,t...kyx->tc...yx", cosine_basis(shape[1]), by_tile)

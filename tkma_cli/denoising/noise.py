@@ -16,6 +16,8 @@ _QUIET_SHARE, _NEXT_SHARE = 0.1, 0.35
 _FEWEST_QUIET = 120
 # Levels of brightness that get a gain of their own, and the fewest patches for one.
 _MOST_LEVELS, _FEWEST_AT_LEVEL = 8, 400
+# Unless it is white, power beyond this factor over the quieter quarter of the image is texture.
+_WIDEST_GAIN = 16
 # With fewer patches or bands than these, the noise is taken to be white.
 _FEWEST_PATCHES, _FEWEST_BANDS = 60, 6
 # From the quietest patches to the next, real noise rises by up to this factor.
@@ -44,6 +46,11 @@ class Noise:
     @classmethod
     def white(cls, variances: np.ndarray) -> "Noise":
         return cls(np.zeros(1), variances[:, None], np.zeros(1), np.ones(1))
+
+    @property
+    def coarse_power(self) -> float:
+        """In the coarsest band, over all channels."""
+        return float(self.spectrum[:, :2][:, -1].mean())
 
     def scaled(self, factor: float) -> "Noise":
         return replace(self, spectrum=self.spectrum * factor**2)
@@ -76,7 +83,7 @@ class _Quiet:
 def estimate_noise(patches: Patches) -> Noise:
     if len(patches) < _FEWEST_PATCHES or len(patches.bands.sizes) < _FEWEST_BANDS:
         finest = np.average(patches.power[..., -2:], axis=2, weights=patches.bands.sizes[-2:])
-        return Noise.white(np.median(finest, axis=0) * _belief(patches.evenness.mean(), slope=1))
+        return Noise.white(np.median(finest, axis=0) * _belief(patches.evenness.mean(), textured=0))
     levels, gains = _gain_curve(patches)
     gain = np.interp(patches.brightness, levels, gains)
     upper = np.quantile(gain, 0.75)
@@ -97,26 +104,40 @@ def _find_quiet(patches: Patches) -> _Quiet:
     ranked = np.take_along_axis(power, order[:, None], axis=0)
     evenness = patches.evenness[np.argsort(total)[: 2 * first]].mean()
     quiet, following = ranked[:first].mean(axis=0), ranked[first:].mean(axis=0)
-    return _Quiet(quiet, following, _belief(evenness, slope=quiet[0, 1] / quiet[0, -1]))
+    return _Quiet(quiet, following, _belief(evenness, _texture(quiet[0], following[0])))
 
 
 def _gain_curve(patches: Patches) -> tuple[np.ndarray, np.ndarray]:
     """Levels of brightness, and the noise's power at each.
 
-    Detail leaves a level's power known only within a range. The value nearest to the power of the
-    plain levels nearby is taken, so the gain varies only where there is evidence that it does.
+    Detail leaves a level's power known only within a range. The value in it that is nearest to
+    the trend of the plain levels is taken.
     """
     groups = [patches.subset(indices) for indices in _group_by_brightness(patches.brightness)]
     quiets = [_find_quiet(group) for group in groups]
-    sizes = patches.bands.sizes[-3:]
-    power = np.array([quiet.power[:, -3:].sum(axis=0) @ sizes for quiet in quiets])
-    next_power = np.array([quiet.next_power[:, -3:].sum(axis=0) @ sizes for quiet in quiets])
+    sizes = patches.bands.sizes[-4:]
+    power = np.array([quiet.power[:, -4:].sum(axis=0) @ sizes for quiet in quiets])
+    next_power = np.array([quiet.next_power[:, -4:].sum(axis=0) @ sizes for quiet in quiets])
     doubt = np.maximum(next_power / power, 1) / [max(quiet.belief, 0.01) for quiet in quiets]
-    weights = np.array([len(group) for group in groups]) / (doubt - 0.9) ** 2
-    nearby = weights * 0.5 ** abs(np.subtract.outer(*[np.arange(len(groups))] * 2))
-    usual = np.exp(nearby @ np.log(power) / nearby.sum(axis=1))
+    # Rough standard errors: 5 % for the smallest group if it is plain, and more with any doubt.
+    errors = power * (doubt - 0.9) / 2 * np.sqrt([_FEWEST_AT_LEVEL / len(one) for one in groups])
     levels = np.array([group.brightness.mean() for group in groups])
-    return levels, np.clip(usual, power / doubt, power)
+    trend = _trend(levels, power, errors)
+    gains = np.clip(trend, power / doubt, power)
+    ceiling = _WIDEST_GAIN * np.quantile(np.interp(patches.brightness, levels, gains), 0.25)
+    white = np.array([_flatness(quiet.power)[0] for quiet in quiets])
+    return levels, white * gains + (1 - white) * np.minimum(gains, np.maximum(ceiling, trend))
+
+
+def _trend(levels: np.ndarray, power: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """A fitted line, as photon noise follows. It stays level unless its slope is significant."""
+    weights = errors**-2
+    offsets = levels - np.average(levels, weights=weights)
+    middle = np.average(power, weights=weights)
+    moment, spread = weights @ (offsets * (power - middle)), weights @ offsets**2
+    if moment**2 <= 3**2 * spread:
+        return np.full_like(power, middle)
+    return middle + moment / spread * offsets
 
 
 def _group_by_brightness(brightness: np.ndarray) -> list[np.ndarray]:
@@ -140,9 +161,14 @@ def _without_detail(quiet: _Quiet) -> np.ndarray:
     noise a camera's compression wipes from some patches.
     """
     rise = np.maximum(quiet.next_power / quiet.power, 1)
-    flat = np.interp(quiet.power[:, -4] / quiet.power[:, -1], (1.15, 1.6), (1, 0))[:, None]
+    flat = _flatness(quiet.power)[:, None]
     sloped = np.vstack([np.maximum(rise[:1] / _USUAL_RISE, 1) ** -0.8, rise[1:]])
     return quiet.power * rise ** (flat / 2) * sloped ** (1 - flat)
+
+
+def _flatness(power: np.ndarray) -> np.ndarray:
+    """For each channel, from 0 to 1: how white its finer bands are."""
+    return np.interp(power[:, -4] / power[:, -1], (1.15, 1.6), (1, 0))
 
 
 def _level_off(power: np.ndarray) -> np.ndarray:
@@ -161,11 +187,23 @@ def _level_off(power: np.ndarray) -> np.ndarray:
     return np.column_stack([peak, spectrum])
 
 
-def _belief(evenness: float, slope: float) -> float:
-    """The share of the quiet power that is noise, by its evenness and its coarse over fine power.
+def _belief(evenness: float, textured: float) -> float:
+    """The share of the quiet power that is noise. `textured`, from 0 to 1, asks for more evenness.
 
-    Print has an evenness under 0.47, and grass or gravel under 0.59. Clipped noise and low photon
-    counts lie between, but unlike a texture they have a flat spectrum.
+    Print has an evenness under 0.47, grass or gravel under 0.59, and a chequered pattern 1.
+    Clipped or compressed noise and low photon counts also fall short of 2/π, but are not textured.
     """
-    least = 0.47 + np.interp(slope, (1.5, 6), (0, 0.105))
-    return float(np.interp(evenness, (least, least + 0.05), (0, 1)))
+    least = 0.47 + 0.105 * textured
+    return float(np.interp(evenness, (least, least + 0.05, 0.85, 0.95), (0, 1, 1, 0)))
+
+
+def _texture(power: np.ndarray, next_power: np.ndarray) -> float:
+    """From 0 to 1: the strongest sign that the quietest patches are textured."""
+    rise = _ramp(next_power[2:4].sum() / power[2:4].sum(), 1.35, 1.7)
+    slope_in_the_middle = _ramp(power[1] / power[3], 1.6, 3.5)
+    slope_at_both_ends = min(_ramp(power[0] / power[3], 2, 4), _ramp(power[1] / power[-1], 1.3, 3))
+    return max(rise, slope_in_the_middle, slope_at_both_ends)
+
+
+def _ramp(value: float, low: float, high: float) -> float:
+    return float(np.interp(value, (low, high), (0, 1)))
