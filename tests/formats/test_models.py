@@ -1,4 +1,5 @@
 from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -44,6 +45,21 @@ def test_a_model_comes_back_exactly(path):
         )
     assert (loaded.row_ids, loaded.column_ids) == (SAVED.row_ids, SAVED.column_ids)
     assert np.isnan(loaded.seen.to_array(np.nan)).tolist() == [[1, 0, 1], [0, 1, 0]]
+
+
+def test_the_first_format_is_read_by_every_release():
+    """Never write this file again. The figures follow from the formula in docs/table-files.md."""
+    loaded = load_model(Path(__file__).parent / "model-format-1.npz")
+    assert (loaded.kind, loaded.row_ids, loaded.header) == (
+        "ratings",
+        ["007", "Zoë"],
+        ("u", "i", "r"),
+    )
+    assert loaded.model.predict_rows(0, 2).tolist() == [[4.25, 4.25, 5], [2, 3, -1.5]]
+    assert [block[1].tolist() for block in loaded.model.top(loaded.seen, 1)] == [[2, 1]]
+    # One rating of 5 in column a: minimise (1 − u/2 − b)² + u²/2 + 2b², so u = ½ and b = ¼.
+    guest = loaded.model.for_new_rows(Observed([0], [0], [5.0], (1, 3)))
+    assert guest.predict([0], [1]) == pytest.approx(3 + 2 * 0.25 + 0.5 + 2 * 0.25 * 0.5)
 
 
 def test_a_later_format_asks_for_an_upgrade(path):
