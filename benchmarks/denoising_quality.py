@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import mean
+from statistics import mean, median
 
 import numpy as np
 from PIL import Image
@@ -157,7 +157,8 @@ def clean_row(data: Path) -> Row:
     return {
         "Images": f"{len(pairs)} clean, against themselves",
         "Margins, dB": at_least("worst image", min(scores), 38),
-        "tkma": f"{mean(scores):.2f}",
+        # An image that comes back unchanged would make a mean infinite.
+        "tkma": f"{median(scores):.2f} (median)",
     }
 
 

@@ -124,9 +124,11 @@ def _gain_curve(patches: Patches) -> tuple[np.ndarray, np.ndarray]:
     levels = np.array([group.brightness.mean() for group in groups])
     trend = _trend(levels, power, errors)
     gains = np.clip(trend, power / doubt, power)
-    ceiling = _WIDEST_GAIN * np.quantile(np.interp(patches.brightness, levels, gains), 0.25)
     white = np.array([_flatness(quiet.power)[0] for quiet in quiets])
-    return levels, white * gains + (1 - white) * np.minimum(gains, np.maximum(ceiling, trend))
+    quarter = np.quantile(np.interp(patches.brightness, levels, gains), 0.25)
+    # Photon noise, which is white where the image is plain, may follow its trend all the way.
+    ceiling = np.maximum(_WIDEST_GAIN * quarter, white[doubt.argmin()] * trend)
+    return levels, white * gains + (1 - white) * np.minimum(gains, ceiling)
 
 
 def _trend(levels: np.ndarray, power: np.ndarray, errors: np.ndarray) -> np.ndarray:
