@@ -14,8 +14,8 @@ from tkma_cli.denoising.sample import resample, sample_tiles
 from tkma_cli.denoising.settings import Settings
 from tkma_cli.runtime.threads import Workers
 
-# The values on which each μ is tried. A tiny image is repeated, with a new probe each time.
-_FEWEST_VALUES, _MOST_VALUES = 2**14, 2**17
+# The values on which each μ is tried, twice as many in colour. A tiny image is repeated.
+_FEWEST_VALUES, _MOST_VALUES = 2**14, 2**16
 # From this many values on, the solver loads the compiled sweep anyway.
 _SWEEP_VALUES = 2**19
 # In units of the image's spread: weaker noise is rounding, and larger values would overflow.
@@ -59,7 +59,7 @@ def choose_weight(
     else:
         noises = [Noise.white(np.ones(len(noise.spectrum))) for noise in noises]
 
-    tiles = resample(tiles, _FEWEST_VALUES, _MOST_VALUES)
+    tiles = resample(tiles, _FEWEST_VALUES, _MOST_VALUES * min(len(colours), 2))
     probe = np.hstack(
         [_draw(noise, tiles[:, at], random) for noise, at in zip(noises, groups, strict=True)]
     )
