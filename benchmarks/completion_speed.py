@@ -133,15 +133,20 @@ def threads_row(matrix: Any) -> Row:
 def growth_rows(side: int, fraction: float) -> Iterator[Row]:
     """Ten times the rows and columns, each with as many cells as before."""
 
-    def cost(times: int) -> tuple[float, float]:
+    def cost(times: int) -> tuple[float, float, float]:
         options = (
             f"--size {side * times}x{side * times} --rank 10 --observed {fraction / times} "
             f"--add-noise 0.5 --penalty {PENALTY} --max-rank {RANK} --report - --quiet"
         )
         done = harness.run_command([*harness.TKMA, "complete", *options.split()])
-        return json.loads(done.stdout)["seconds"], done.peak_bytes / 1e6
+        report = json.loads(done.stdout)
+        return report["seconds"], report["seconds"] / report["evaluations"], done.peak_bytes / 1e6
 
-    measures = ("solving time", "{:.2f} s"), ("the command's peak memory", "{:,.0f} MB")
+    measures = (
+        ("solving time", "{:.2f} s"),
+        ("that time for each sweep", "{:.4f} s"),
+        ("the command's peak memory", "{:,.0f} MB"),
+    )
     for (name, shown), small, large in zip(measures, cost(1), cost(10), strict=True):
         yield {
             "Scaling": f"Ten times the cells: {name} (at most 12)",

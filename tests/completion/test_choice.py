@@ -16,9 +16,10 @@ def rms(errors):
     return np.sqrt(np.mean(np.square(errors)))
 
 
-def test_noiseless_matrix_is_recovered():
-    generated = generate((1000, 1000), 10, 0.1)
-    fitted = fit(generated.observed, "table", Settings())
+@pytest.mark.parametrize("kind", ["table", "ratings"])
+def test_noiseless_matrix_is_recovered(kind):
+    generated = generate((1000, 1000), 10, 0.1, seed=2)
+    fitted = fit(generated.observed, kind, Settings())
     assert (fitted.status, fitted.rank) == ("converged", 10)
     assert generated.hidden_error(fitted.model).relative < 1e-5
 
@@ -30,6 +31,7 @@ def test_noisy_matrix_is_fitted_without_shrinkage(kind):
     unknowns = 4 * 1000
     least_squares = 0.5 * np.sqrt(unknowns / (len(generated.observed) - unknowns))
     assert fitted.rank == 4
+    assert fitted.model.upper == (generated.observed.values.max() if kind == "ratings" else np.inf)
     assert generated.hidden_error(fitted.model).rmse < 1.3 * least_squares
 
 

@@ -65,7 +65,8 @@ def complete(
     With R the error on the observed cells, `penalty` minimises ½‖R‖² + penalty·‖X‖*, and `radius`
     minimises ½‖R‖² subject to ‖X‖* ≤ radius. With neither, held-out cells choose penalty and rank.
     Unless `plain`, a table's columns are centred and scaled first, and ratings get row and column
-    offsets and stay within their observed range. `bounds` sets another range.
+    offsets and stay within their observed range, unless they are continuous and the chosen fit is
+    exact. `bounds` sets another range.
 
     The run ends once its objective has settled, or ‖x − Tx‖ ≤ `tol` if that is given; see `status`.
     `gap` bounds how far `objective` is above the minimum.

@@ -27,6 +27,11 @@ from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import note, warn
 from tkma_cli.runtime.threads import Workers
 
+# A validation error in the bare units, where the values' range is from 2 to 8.
+_EXACT = 1e-4
+# More distinct values than any rating scale has.
+_MOST_GRADES = 201
+
 
 @dataclass(frozen=True, eq=False)
 class Figures:
@@ -102,6 +107,11 @@ class _Job:
         penalty = float(f"{choice.penalty * scaling.unit:.3g}")
         error = None if choice.error is None else choice.error * scaling.unit
         settings = replace(self.settings, penalty=penalty, max_rank=choice.max_rank)
+        if self._is_exact_measurement(scaling, choice):
+            note(
+                "The fit is exact, and the values are on no rating scale, so they are not clipped."
+            )
+            scaling = replace(scaling, bounds=(-math.inf, math.inf))
         fitted = self._solve(scaling.beside(choice.warm, observed), settings, choice.warm)
         if choice.gaussian is not None:
             refit = GaussianFit(scaling.bare(observed))
@@ -110,6 +120,16 @@ class _Job:
         fitted = replace(fitted, validation_rmse=error)
         note(_describe(fitted, choice, is_standardised=scaling.style == "table"))
         return fitted
+
+    def _is_exact_measurement(self, scaling: Scaling, choice: Choice) -> bool:
+        """Then the holes' extremes are known, and the observed range would cut them off."""
+        return (
+            scaling.style == "ratings"
+            and self.settings.bounds is None
+            and choice.error is not None
+            and choice.error < _EXACT
+            and len(np.unique(self.observed.values[:10_000])) > _MOST_GRADES
+        )
 
     def _solve(self, scaling: Scaling, settings: Settings, warm: LowRank | None) -> Fit:
         unit, stop = scaling.unit, settings.stop
