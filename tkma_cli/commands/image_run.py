@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,11 +21,11 @@ from tkma_cli.commands.large_route import (
 )
 from tkma_cli.commands.options import MethodOptions, RunOptions, StopOptions
 from tkma_cli.commands.status import DONE, TOLERANCE_NOT_MET
-from tkma_cli.denoising import quality
 from tkma_cli.denoising.monitor import statistics
 from tkma_cli.denoising.rounding import round_to
+from tkma_cli.denoising.scores import score_results
 from tkma_cli.denoising.settings import Settings
-from tkma_cli.denoising.solver import Outcome, Part, minimise
+from tkma_cli.denoising.solver import Outcome, minimise
 from tkma_cli.denoising.stack import cut_parts, summarise
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
@@ -113,7 +112,7 @@ class Denoiser:
                 )
             ]
             outcome = minimise(parts, self.settings)
-            scores = _score(parts)
+            scores = score_results(parts)
             last_row = statistics(outcome.effort, outcome.certificate)
             table.show(last_row | {"PSNR": scores["psnr"]} if scores else last_row)
         finished = [_finish(scene, out) for scene, out in zip(scenes, results, strict=True)]
@@ -171,19 +170,3 @@ def _blank_result(scene: Scene) -> np.ndarray:
 def _finish(scene: Scene, result: np.ndarray) -> np.ndarray:
     original = scene.picture.pixels
     return result if scene.reference is None else round_to(result, original.dtype, original)
-
-
-def _score(parts: Sequence[Part]) -> dict[str, Any]:
-    pairs = [(p.out, p.monitor.reference) for p in parts if p.monitor.reference is not None]
-    if not pairs:
-        return {}
-    peak = parts[0].monitor.peak
-    image, clean = (
-        np.concatenate([np.ravel(one) for one in side]) for side in zip(*pairs, strict=True)
-    )
-    similarities = [quality.ssim(*pair, peak) for pair in pairs]
-    measured = [value for value in similarities if value is not None]
-    return {
-        "psnr": quality.psnr(image, clean, peak),
-        "ssim": np.mean(measured) if measured else None,
-    }

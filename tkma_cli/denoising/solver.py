@@ -18,6 +18,7 @@ from tkma_cli.denoising.rounding import write_known
 from tkma_cli.denoising.settings import Settings
 from tkma_cli.denoising.tiles import tile_size
 from tkma_cli.engine.driver import Progress, Status, Stop, run
+from tkma_cli.runtime.buffers import keep_freed_memory
 from tkma_cli.runtime.threads import SERIAL, Workers
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -68,6 +69,7 @@ class _Solved:
 
 def minimise(parts: Sequence[Part], settings: Settings) -> Outcome:
     """Solve every part. The outcome is that of all of them together."""
+    keep_freed_memory()
     began = time.perf_counter()
     values = sum(part.x.size for part in parts if part.model.mu > 0)
     plans = [(part, _plan_stages(part, settings, values)) for part in parts]

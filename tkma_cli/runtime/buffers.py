@@ -8,6 +8,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 _CACHE_LINE = 64
+_LARGEST_KEPT_BLOCK = 31 * 2**20
+
+
+def keep_freed_memory() -> None:
+    """glibc returns freed memory at once, until it has seen a larger block freed.
+
+    NumPy's temporaries would otherwise cost hundreds of page faults an iteration.
+    """
+    np.empty(_LARGEST_KEPT_BLOCK, np.uint8)
 
 
 class Buffers:

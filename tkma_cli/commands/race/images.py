@@ -15,10 +15,10 @@ from tkma_cli.commands.image_input import make_request, read_scenes
 from tkma_cli.commands.image_options import ImageOptions
 from tkma_cli.commands.options import RunOptions
 from tkma_cli.commands.race.entrants import Entrant
-from tkma_cli.denoising import quality
 from tkma_cli.denoising.certificate import Certificate, CertifiedStop, Goal
 from tkma_cli.denoising.gradient import choose_step, longest_step
 from tkma_cli.denoising.problem import Problem
+from tkma_cli.denoising.scores import psnr_of, score_results
 from tkma_cli.denoising.settings import Settings
 from tkma_cli.denoising.solver import FLOAT64, Part, make_problem
 from tkma_cli.denoising.stack import cut_parts
@@ -78,17 +78,19 @@ class _ImageLane:
         return self._accept is None or self._accept(now)
 
     def statistics(self, Ty: Duals) -> Row:
-        return {"objective": self._solve(Ty).objective, **self._scores()}
+        objective = self._solve(Ty).objective
+        psnr = psnr_of(self._parts, [part.out for part in self._parts])
+        return {"objective": objective, **({} if psnr is None else {"psnr": psnr})}
 
     def conclude(self, Ty: Duals) -> dict[str, Any]:
-        certificate, scores = self._solve(Ty), self._scores()
+        certificate, scores = self._solve(Ty), score_results(self._parts)
         self._keep(scores.get("psnr"))
         return {
             "objective": certificate.objective,
             "mu": self._mu,
             "tv": self._parts[0].model.tv,
             "error_bound": certificate.error_bound,
-            **(scores and scores | {"ssim": self._ssim()}),
+            **scores,
         }
 
     def _solve(self, Ty: Any) -> Certificate:
@@ -97,27 +99,6 @@ class _ImageLane:
             part.out[...], certificate = problem.conclude(dual)
             whole += certificate
         return whole
-
-    def _scores(self) -> Row:
-        psnr = _psnr(self._parts, [part.out for part in self._parts])
-        return {} if psnr is None else {"psnr": psnr}
-
-    def _ssim(self) -> float | None:
-        each = (
-            quality.ssim(part.out, part.monitor.reference, part.monitor.peak)
-            for part in self._parts
-            if part.monitor.reference is not None
-        )
-        measured = [value for value in each if value is not None]
-        return sum(measured) / len(measured) if measured else None
-
-
-def _psnr(parts: Sequence[Part], images: Sequence[np.ndarray]) -> float | None:
-    cleans = [part.monitor.reference for part in parts if part.monitor.reference is not None]
-    if not cleans:
-        return None
-    image, clean = (np.concatenate([np.ravel(one) for one in side]) for side in (images, cleans))
-    return quality.psnr(image, clean, parts[0].monitor.peak)
 
 
 class ImageCourse:
@@ -198,7 +179,7 @@ class ImageCourse:
         self._weights = weights[0] if len(set(weights)) == 1 else weights
         self._first_result = results[0]
         if self._gallery_path is not None:
-            self._gallery = Gallery(scenes[0], _psnr(self._parts, [p.x for p in self._parts]))
+            self._gallery = Gallery(scenes[0], psnr_of(self._parts, [p.x for p in self._parts]))
 
     def _step_for(self, method: Method) -> float | None:
         """--lam; or None, for the method's default, if it needs a shorter step than the others."""

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from tkma_cli.commands.batch import check_distinct
 from tkma_cli.commands.display import Display
 from tkma_cli.commands.figures.chart import Chart
@@ -22,6 +20,7 @@ from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import pair
 from tkma_cli.formats.files import STREAM, check_writable
 from tkma_cli.formats.history import write_history
+from tkma_cli.runtime.buffers import keep_freed_memory
 from tkma_cli.runtime.errors import InputError, UsageError
 from tkma_cli.runtime.messages import note, warn
 
@@ -29,7 +28,6 @@ _DEFAULT_EVALUATIONS, _DEFAULT_SECONDS = 500, 10.0
 # A race that was given no stop rule also ends once the first residual has fallen by this factor.
 _DEFAULT_FALL = 1e-8
 _PATIENT_SECONDS = 120.0
-_LARGEST_KEPT_BLOCK = 31 * 2**20
 
 
 def hold_race(
@@ -44,7 +42,7 @@ def hold_race(
     keeps_history = chart is not None or race.history is not None
     display = Display(run.quiet)
     with display.listening(), course.opened(entrants):
-        _keep_freed_memory()
+        keep_freed_memory()
         stop = _with_defaults(stop, course, _first_residual(course.lane(entrants[0])))
         with display.table() as table:
             standings = Standings(table, [entrant.label for entrant in entrants])
@@ -72,14 +70,6 @@ def _check_files(course: Course, records: Mapping[str, Path | None], chart: Char
     check_apart(course.inputs, {**(chart.outputs if chart else {}), **course.outputs, **records})
     for path in filter(None, records.values()):
         check_writable(path)
-
-
-def _keep_freed_memory() -> None:
-    """glibc returns freed memory at once, until it has seen a larger block freed.
-
-    A method would otherwise be timed for hundreds of page faults an iteration, and some for more.
-    """
-    np.empty(_LARGEST_KEPT_BLOCK, np.uint8)
 
 
 def _first_residual(lane: Lane) -> float:
