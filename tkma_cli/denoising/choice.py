@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from tkma_cli.denoising.model import cosine_basis
 from tkma_cli.denoising.noise import Noise, estimate_noise
-from tkma_cli.denoising.patches import cosine_basis, measure_patches
+from tkma_cli.denoising.patches import measure_patches
 from tkma_cli.denoising.risk import Risk, find_least
 from tkma_cli.denoising.sample import resample, sample_tiles
 from tkma_cli.denoising.settings import Settings

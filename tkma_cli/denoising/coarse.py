@@ -63,7 +63,7 @@ def _along(axis: int, start: int | None, stop: int | None, step: int = 1) -> tup
 def _shrink(x: np.ndarray, halved: list[bool]) -> np.ndarray:
     """Means of pairs. An odd last pixel stands alone."""
     dtype = np.result_type(x.dtype, np.float32)
-    for axis in np.flatnonzero(halved) + 1:
+    for axis in (np.flatnonzero(halved) + 1).tolist():
         means = np.multiply(x[_along(axis, 0, None, 2)], 0.5, dtype=dtype)
         pairs = x.shape[axis] // 2
         with np.errstate(invalid="ignore"):
@@ -77,7 +77,7 @@ def _shrink(x: np.ndarray, halved: list[bool]) -> np.ndarray:
 
 def _enlarge(dual: np.ndarray, halved: list[bool], shape: tuple[int, ...]) -> np.ndarray:
     """An edge between two pairs keeps its flow; one within a pair takes the mean of the two."""
-    for own in np.flatnonzero(halved)[::-1]:
+    for own in np.flatnonzero(halved)[::-1].tolist():
         axis, length = own + 2, shape[own + 1]
         larger = np.empty((*dual.shape[:axis], length, *dual.shape[axis + 1 :]), dual.dtype)
         larger[_along(axis, 0, None, 2)] = dual

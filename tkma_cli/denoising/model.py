@@ -36,7 +36,7 @@ class Model:
         exact = np.result_type(x.dtype, out.dtype)
         with np.errstate(invalid="ignore", over="ignore"):
             if self._mixes(x):
-                _mix(_opponent_basis(len(x)).astype(exact) / self.mu, x, out)
+                _mix(cosine_basis(len(x)).astype(exact) / self.mu, x, out)
             else:
                 np.multiply(x, 1 / self.mu, out=out, dtype=exact, casting="unsafe")
         if x.dtype.kind == "f" and (infinite := np.isinf(out)).any():
@@ -47,17 +47,17 @@ class Model:
         if not self._mixes(u):
             return u * self.mu
         image = np.empty(u.shape, u.dtype)
-        _mix(_opponent_basis(len(u)).T.astype(u.dtype) * self.mu, u, image)
+        _mix(cosine_basis(len(u)).T.astype(u.dtype) * self.mu, u, image)
         return image
 
     def _mixes(self, image: np.ndarray) -> bool:
         return self.tv == "colour" and len(image) > 1
 
 
-def _opponent_basis(channels: int) -> np.ndarray:
-    """The orthonormal cosine basis. For RGB: brightness, red − blue and magenta − green."""
-    index = np.arange(channels)
-    basis = np.cos(np.pi * np.outer(index, index + 0.5) / channels)
+def cosine_basis(length: int) -> np.ndarray:
+    """Orthonormal rows. For RGB they are brightness, red − blue and magenta − green."""
+    index = np.arange(length)
+    basis = np.cos(np.pi * np.outer(index, index + 0.5) / length)
     return basis / np.linalg.norm(basis, axis=1, keepdims=True)
 
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from tkma_cli.denoising.model import cosine_basis
+
 # The stride is prime to the edge, so patches do not line up with a JPEG's blocks.
 _EDGE, _STRIDE = 8, 3
 # Where one band ends and the next begins, as shares of the highest frequency along an axis.
@@ -136,9 +138,3 @@ def _cut_bands(shape: tuple[int, int]) -> tuple[Bands, np.ndarray]:
     members = band[:, None] == sorted(set(band[1:]))
     sizes = members.sum(axis=0)
     return Bands(middle @ members / sizes, sizes), members / sizes
-
-
-def cosine_basis(length: int) -> np.ndarray:
-    index = np.arange(length)
-    basis = np.cos(np.pi * np.outer(index, index + 0.5) / length)
-    return basis / np.linalg.norm(basis, axis=1, keepdims=True)

@@ -93,7 +93,7 @@ def read_npz(stream: BinaryIO, name: str) -> SparseFile | ArraySheet:
         stored, dtype = _npy_header(archive.open("data.npy"))
     if len(shape) != 2 or dtype.kind not in "biuf":
         raise InputError(f"{name}: is not a matrix of real numbers: it has {dtype} in {shape}.")
-    require_sparse_memory(name, *shape, math.prod(stored))
+    require_sparse_memory(name, shape[0], shape[1], math.prod(stored))
     from scipy import sparse
 
     stream.seek(0)

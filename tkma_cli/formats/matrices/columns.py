@@ -66,9 +66,9 @@ def holds_numbers(column: Column, rows: np.ndarray) -> bool:
     words = rows[column.is_word[rows]]
     if not numbers or len(words) > numbers:
         return False
-    is_rare = len(words) <= _STRAY_SHARE * numbers
+    is_rare = bool(len(words) <= _STRAY_SHARE * numbers)
     kinds = len(trimmed(column.cells.take(words)).unique())
-    return is_rare or kinds == 1 or (kinds == 2 and len(words) <= numbers / 2)
+    return is_rare or kinds == 1 or (kinds == 2 and bool(len(words) <= numbers / 2))
 
 
 def find_roles(sheet: Sheet, columns: Sequence[Column], rows: np.ndarray) -> list[str]:

@@ -45,7 +45,7 @@ def _as_lines(columns: Sequence[pa.Array], dialect: Dialect) -> bytes:
     # Arrow's own writer quotes either all text or none, and takes no separator such as ::.
     cells = [_quoted(column, dialect) for column in columns]
     lines = pc.binary_join_element_wise(*cells, dialect.separator)
-    together = pa.ListArray.from_arrays(np.int32([0, len(lines)]), lines)
+    together = pa.ListArray.from_arrays(np.array([0, len(lines)], np.int32), lines)
     return (
         bytes(pc.binary_join(together, dialect.line_end)[0].as_buffer()) + dialect.line_end.encode()
     )

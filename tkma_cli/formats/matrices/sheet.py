@@ -103,7 +103,7 @@ def abridge(names: Sequence[str], most: int = 12) -> str:
     return f"{', '.join(names[: most - 2])}, … {names[-1]}"
 
 
-def count_of(count: int, noun: str) -> str:
+def count_of(count: int | np.integer, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
