@@ -1,5 +1,6 @@
 """The `tkma` command: its subcommands, and how a failure becomes one line and an exit status."""
 
+import gc
 import os
 import signal
 import sys
@@ -82,7 +83,10 @@ def _terminate(number: int, _: object) -> NoReturn:
 
 def main() -> NoReturn:
     signal.signal(signal.SIGTERM, _terminate)
+    # Imports make many objects and no garbage. Searching them, now or on exit, only takes time.
+    gc.set_threshold(50_000)
     status = run(sys.argv[1:])
+    gc.freeze()
     try:
         sys.stdout.flush()
     except OSError:

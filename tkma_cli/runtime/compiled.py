@@ -7,6 +7,7 @@ from typing import Any
 
 import numba
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 from tkma_cli.runtime.messages import note
 
@@ -29,7 +30,9 @@ class _DiskCache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            loaded = super().load_overload(sig, target_context)
+            # Numba's own method first imports the whole compiler, which is half the cost of loading.
+            rtsys.initialize(target_context)
+            loaded = self._load_overload(sig, target_context)
         except Exception:
             loaded = None
             with suppress(OSError):
