@@ -15,7 +15,7 @@ from benchmarks import pictures
 from benchmarks.harness import TKMA, markdown_table, publish, race, run_command
 from tkma_cli import denoise
 from tkma_cli.denoising.model import Model
-from tkma_cli.denoising.sweep import SWEEPS, SweepProblem
+from tkma_cli.denoising.sweep import SweepProblem
 from tkma_cli.engine.methods import choose_method
 
 Row = dict[str, object]
@@ -104,7 +104,8 @@ def sweep_cost(side: int) -> Row:
         jobs[f"Sweep, {tv}"] = partial(problem, problem(problem.start))
     costs = {name: time * 1e9 / x.size for name, time in race(jobs, 15).items()}
     return {"Image": f"{side}²"} | {
-        name: f"{cost / (1 if name == 'Copy' else SWEEPS):.2f} ns" for name, cost in costs.items()
+        name: f"{cost / (1 if name == 'Copy' else problem.sweeps):.2f} ns"
+        for name, cost in costs.items()
     }
 
 

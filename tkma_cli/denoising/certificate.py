@@ -84,11 +84,16 @@ class Goal:
 
 
 class CertifiedStop:
-    """The driver's `accept`. It certifies only as often as the bound's trend calls for."""
+    """The driver's `accept`. It certifies only as often as the bound's trend calls for.
 
-    def __init__(self, certify: Callable[[np.ndarray], Certificate], goal: Goal) -> None:
+    The first check comes after `first` evaluations.
+    """
+
+    def __init__(
+        self, certify: Callable[[np.ndarray], Certificate], goal: Goal, first: int = 1
+    ) -> None:
         self._certify, self._goal = certify, goal
-        self._due = 0.0
+        self._due: float = first
         self.latest = Certificate()
 
     def __call__(self, now: Progress[np.ndarray]) -> bool:

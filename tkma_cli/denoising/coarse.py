@@ -17,14 +17,15 @@ from tkma_cli.engine.methods import Method
 
 MakeProblem = Callable[[np.ndarray, Model, np.ndarray | None], Problem]
 
-# It pays once μ reaches this share of the mean difference between neighbours.
+# It pays once μ reaches this share of the mean difference between neighbours, and a further
+# level each time that doubles.
 _STRONG = 0.9
 _SHORTEST_HALVED = 32
 _LEVEL = Stop(max_evals=256)
 
 
 def coarse_start(
-    x: np.ndarray, model: Model, method: Method, make_problem: MakeProblem
+    x: np.ndarray, model: Model, method: Method, make_problem: MakeProblem, level: int = 0
 ) -> np.ndarray | None:
     """A dual to start from, or None where that would not pay."""
     strongest = max(model.axis_weights)
@@ -32,14 +33,16 @@ def coarse_start(
         length >= _SHORTEST_HALVED and 2 * weight > strongest
         for length, weight in zip(x.shape[1:], model.axis_weights, strict=True)
     ]
-    if not any(halved) or not model.mu >= _STRONG * _roughness(x):
+    if not any(halved) or not model.mu >= _STRONG * 2**level * _roughness(x):
         return None
     small = _shrink(x, halved)
     if not np.isfinite(small).all():
         return None
     weights = (w / 2 if half else w for w, half in zip(model.axis_weights, halved, strict=True))
     coarser = replace(model, axis_weights=tuple(weights))
-    problem = make_problem(small, coarser, coarse_start(small, coarser, method, make_problem))
+    problem = make_problem(
+        small, coarser, coarse_start(small, coarser, method, make_problem, level + 1)
+    )
     ended = run(
         method, problem, problem.start, _LEVEL, accept=CertifiedStop(problem.estimate, Goal())
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from tkma_cli.runtime import lanes
 from tkma_cli.runtime.compiled import inline, kernel
-from tkma_cli.runtime.lanes import WIDTH, Vector, like, load, nan_to_zero, store
+from tkma_cli.runtime.lanes import WIDTH, Vector, like, load, load_as, nan_to_zero, store
 
 Weights = tuple[float, ...]
 Offsets = tuple[int, int, int]
@@ -43,13 +43,14 @@ def _relax_edges(
     u: np.ndarray, p: np.ndarray, at: int, before: Offsets, pace: Vector, along: Weights
 ) -> None:
     """The anisotropic model: solve for each edge in turn."""
-    here = load(u, at)
+    here = load_as(u, at, pace)
     for a in range(len(along)):
-        there, old = load(u, at - before[a]), load(p, a * u.size + at)
-        new = old + nan_to_zero(here - there) * (pace * (1 / along[a]))
-        new = lanes.maximum(lanes.minimum(new, 1), -1)
+        there, old = load_as(u, at - before[a], pace), load_as(p, a * u.size + at, pace)
+        slope = here - there
+        new = lanes.maximum(lanes.minimum(old + slope * (pace * (1 / along[a])), 1), -1)
+        new = lanes.where_known(slope, new, old)
         store(p, a * u.size + at, new)
-        here -= (new - old) * along[a]
+        here += (new - old) * -along[a]
         store(u, at - before[a], there + (new - old) * along[a])
     store(u, at, here)
 
@@ -67,26 +68,44 @@ def _relax_ball(
 ) -> None:
     """The other models: a projected gradient step on all of a pixel's edges."""
     size = u.shape[1] * u.shape[2] * u.shape[3]
-    moved = lanes.registers(u, _MOST_EDGES)
-    squared = like(u, 1e-30)
+    moved = lanes.registers(pace, _MOST_EDGES)
+    squared = like(pace, 1e-30)
     for c in range(len(across)):
-        here = load(u, c * size + at)
+        here = load_as(u, c * size + at, pace)
         for a in range(len(along)):
-            slope = nan_to_zero(here - load(u, c * size + at - before[a]))
-            new = load(p, a * u.size + c * size + at) + slope * (pace * (along[a] * across[c]))
+            slope = here - load_as(u, c * size + at - before[a], pace)
+            old = load_as(p, a * u.size + c * size + at, pace)
+            new = lanes.where_known(slope, old + slope * (pace * (along[a] * across[c])), old)
             moved[c * len(along) + a] = new
             squared += new * new
     shrink = lanes.minimum(lanes.inverse_sqrt(squared) * radius, 1)
     for c in range(len(across)):
-        here = load(u, c * size + at)
+        here = load_as(u, c * size + at, pace)
         for a in range(len(along)):
             edge, there = a * u.size + c * size + at, c * size + at - before[a]
             new = moved[c * len(along) + a] * shrink
-            change = new - load(p, edge)
+            change = new - load_as(p, edge, pace)
             store(p, edge, new)
-            here -= change * (along[a] * across[c])
-            store(u, there, load(u, there) + change * (along[a] * across[c]))
+            here += change * -(along[a] * across[c])
+            store(u, there, load_as(u, there, pace) + change * (along[a] * across[c]))
         store(u, c * size + at, here)
+
+
+@inline
+def _relax(
+    u: np.ndarray,
+    p: np.ndarray,
+    at: int,
+    before: Offsets,
+    pace: Vector,
+    along: Weights,
+    across: Weights,
+    radius: float | None,
+) -> None:
+    if radius is None:
+        _relax_edges(u, p, at, before, pace, along)
+    else:
+        _relax_ball(u, p, at, before, pace, along, across, radius)
 
 
 @kernel
@@ -128,12 +147,14 @@ def sweep(
                 first = (slab * x.shape[2] + row) * 2 * half
                 for odd in range(2):
                     before = _offsets(x, len(along), half if odd else 1 - half)
-                    for column in range(odd * half, odd * half + half, WIDTH):
-                        at, pace = first + column, load(paces, column)
-                        if radius is None:
-                            _relax_edges(u, p, at, before, pace, along)
-                        else:
-                            _relax_ball(u, p, at, before, pace, along, across, radius)
+                    column, end = odd * half, odd * half + half
+                    while column + WIDTH < end:
+                        wide = lanes.load_double(paces, column)
+                        _relax(u, p, first + column, before, wide, along, across, radius)
+                        column += 2 * WIDTH
+                    if column < end:
+                        narrow = load(paces, column)
+                        _relax(u, p, first + column, before, narrow, along, across, radius)
 
 
 @kernel

@@ -27,7 +27,7 @@ from tkma_cli.runtime.buffers import Buffers
 _MARGIN = 0.95
 # Far from the goal, a tile only cuts the bound to this share: solving it well is wasted while
 # the tiles around it are wrong.
-_PROGRESS = 0.6
+_PROGRESS = 0.4
 # Bounds the work on a tile that cannot meet the goal alone, such as a nearly constant one.
 _PASS_EVALUATIONS = 256
 
@@ -83,7 +83,8 @@ def improve_tile(
     if dual is None:
         dual = coarse_start(x, plan.model, plan.method, make_coarse)
     problem = _tile_problem(x, dual, tile, plan, buffers)
-    certified = CertifiedStop(problem.estimate, plan.goal)
+    # A tile from scratch is hardly ever done after one evaluation. In a further pass, most are.
+    certified = CertifiedStop(problem.estimate, plan.goal, first=1 if plan.number else 2)
     ended = run(plan.method, problem, problem.start, plan.stop, accept=certified)
     kept = crop(problem.dual(ended.step.Tx), within(tile.kept, tile.free))
     return kept, Effort.of(ended), certified.latest

@@ -22,7 +22,7 @@ _LARGEST = 2000.0
 # A tile's rim has fewer neighbours than it has in the image, so it is not scored.
 _RIM = 2
 # For each operator, a method and its evaluations. The best μ settles long before the image does.
-_RUNS = {"gradient": ("fista", 30), "sweep": ("tkma", 5)}
+_RUNS = {"gradient": ("fista", 30), "sweep": ("fista", 5)}
 # The μ that are tried are start·_RATIO^step.
 _RATIO, _LOWEST_STEP, _HIGHEST_STEP = 1.6, -5, 3
 

@@ -84,8 +84,9 @@ def cut_parts(
 
 def prepare_output(pixels: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """An array for the result. It starts as the input where that may have missing values."""
-    if pixels.dtype.kind == "f":
-        return np.array(pixels, dtype, order="C")
+    with np.errstate(over="ignore", invalid="ignore"):
+        if pixels.dtype.kind == "f" and not np.isfinite(pixels.sum()):
+            return np.array(pixels, dtype, order="C")
     return np.empty(pixels.shape, dtype)
 
 

@@ -16,8 +16,9 @@ from tkma_cli.engine.methods import Method, choose_method
 from tkma_cli.runtime.buffers import Buffers
 from tkma_cli.runtime.threads import SERIAL, Workers
 
-# Several sweeps to an evaluation spread the method's own vector work.
-SWEEPS = 4
+# Several sweeps to an evaluation spread the method's own vector work. There are fewer where
+# momentum between them is worth more than that, and in a volume, whose slabs fill the cache.
+_SWEEPS, _FEWER_SWEEPS = 8, 4
 OVER_RELAXATION = {"anisotropic": 1.5, "isotropic": 1.9, "colour": 1.9}
 # A thread's share of a sweep, in values and in slabs.
 _BAND_VALUES, _BAND_SLABS = 2**18, 16
@@ -48,6 +49,7 @@ class SweepProblem(FusedSpace):
         self._slabs, self._rows = self._grid.spans(self._box)
         self._columns = self._grid.columns(self._box, self._dtype)
         self._paces = self._columns * _pace(model, len(x), method.needs_short_step)
+        self.sweeps = _FEWER_SWEEPS if method.needs_short_step or x.ndim > 3 else _SWEEPS
         across = model.channel_weights(len(x))
         self._shape = (
             tuple(map(self._dtype.type, model.axis_weights)),
@@ -74,11 +76,13 @@ class SweepProblem(FusedSpace):
 
         groups = range(len(y))
         if len(self._bands) == 1:
-            self._workers.map(lambda task: run(task, True, SWEEPS), product(groups, self._bands))
+            self._workers.map(
+                lambda task: run(task, True, self.sweeps), product(groups, self._bands)
+            )
             return p
         self._workers.map(lambda task: run(task, True, 0), product(groups, self._bands))
         for bands in (self._bands[::2], self._bands[1::2]):
-            self._workers.map(lambda task: run(task, False, SWEEPS), product(groups, bands))
+            self._workers.map(lambda task: run(task, False, self.sweeps), product(groups, bands))
         return p
 
     def inner(self, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray, /) -> float:
@@ -113,8 +117,9 @@ class SweepProblem(FusedSpace):
 
     def _copy_unswept(self, y: np.ndarray, p: np.ndarray) -> None:
         (first, last), (top, bottom) = self._slabs, self._rows
-        for outside in (np.s_[:first, :], np.s_[last:, :], np.s_[:, :top], np.s_[:, bottom:]):
-            p[..., *outside, :] = y[..., *outside, :]
+        p[..., :first, :, :], p[..., last:, :, :] = y[..., :first, :, :], y[..., last:, :, :]
+        if top:
+            p[..., :top, :], p[..., bottom:, :] = y[..., :top, :], y[..., bottom:, :]
 
     def _pack_image(self, x: np.ndarray) -> None:
         padded = self._u.reshape(len(x), *self._grid.shape)

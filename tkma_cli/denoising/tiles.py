@@ -8,7 +8,7 @@ from tkma_cli.denoising.problem import Box
 
 # Values in a tile, by the number of space axes. The work arrays of a flat tile stay in cache.
 _TILE_VALUES = {2: 2**18, 3: 2**20}
-HALO = {2: 10, 3: 4}
+HALO = {2: 8, 3: 4}
 
 
 @dataclass(frozen=True)

@@ -23,19 +23,30 @@ class Buffers:
     """Hands out aligned, uninitialised arrays, and takes each back when its last view is gone."""
 
     def __init__(self) -> None:
-        self._free: dict[int, list[np.ndarray]] = defaultdict(list)
+        self._free: dict[int, list[memoryview]] = defaultdict(list)
+        self._lent: dict[int, weakref.ref] = {}
 
     def take(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-        count = math.prod(shape)
-        needed = count * np.dtype(dtype).itemsize + _CACHE_LINE
+        size = math.prod(shape)
+        needed = size * np.dtype(dtype).itemsize
         # Sizes are rounded up, so that tiles of nearly one size share their buffers.
         capacity = 1 << needed.bit_length() if needed < 2**26 else needed
-        free = self._free[capacity]
+        free, lent = self._free[capacity], self._lent
         try:
             memory = free.pop()
         except IndexError:
-            memory = np.empty(capacity, np.uint8)
-        # Through a memoryview, so that views of `flat` keep it alive, rather than `memory`.
-        flat = np.frombuffer(memory.data, dtype, count, -memory.ctypes.data % _CACHE_LINE)
-        weakref.finalize(flat, free.append, memory).atexit = False
+            memory = _allocate(capacity)
+
+        def take_back(_: weakref.ref) -> None:
+            del lent[id(memory)]
+            free.append(memory)
+
+        # Through a memoryview, so that views of `flat` keep it alive, rather than its memory.
+        flat = np.frombuffer(memory, dtype, size)
+        lent[id(memory)] = weakref.ref(flat, take_back)
         return flat.reshape(shape)
+
+
+def _allocate(capacity: int) -> memoryview:
+    memory = np.empty(capacity + _CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % _CACHE_LINE :].data

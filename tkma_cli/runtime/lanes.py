@@ -26,21 +26,27 @@ _INT = ir.IntType(32)
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+    def __init__(self, dtype: Any, width: int = WIDTH) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(name=f"Lanes({dtype}, {width})")
+
+
+def _lanes_of(model: Any) -> Lanes:
+    return model if isinstance(model, Lanes) else Lanes(model.dtype)
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
+def _address(
+    context: Any, builder: Any, array_type: Any, array: Any, offset: Any, lanes: Lanes
+) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
-    vector = context.get_value_type(Lanes(array_type.dtype))
+    vector = context.get_value_type(lanes)
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
@@ -57,34 +63,57 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Lanes)
         return (builder.fpext if widens else builder.fptrunc)(value, vector)
     scalar = context.cast(builder, value, source, target.dtype)
     first = builder.insert_element(ir.Constant(vector, None), scalar, _INT(0))
-    return builder.shuffle_vector(first, first, _indices([0] * WIDTH))
+    return builder.shuffle_vector(first, first, _indices([0] * target.width))
 
 
 def _call(builder: Any, name: str, value: Any, flags: tuple[str, ...] = ()) -> Any:
     bits = 32 if isinstance(value.type.element, ir.FloatType) else 64
     function = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(value.type, [value.type]), f"llvm.{name}.v{WIDTH}f{bits}"
+        builder.module,
+        ir.FunctionType(value.type, [value.type]),
+        f"llvm.{name}.v{value.type.count}f{bits}",
     )
     return builder.call(function, [value], fastmath=flags)
+
+
+def _loading(array: Any, width: int) -> tuple[Lanes, Callable[..., Any]]:
+    lanes = Lanes(array.dtype, width)
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, args[0], args[1], lanes), align=1)
+
+    return lanes, build
 
 
 @intrinsic
 def load(_: Any, array: Any, offset: Any) -> Any:
     """The 16 values at `offset` elements past the array's first one. No bounds are checked."""
+    lanes, build = _loading(array, WIDTH)
+    return lanes(array, types.intp), build
 
-    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args), align=1)
 
-    return Lanes(array.dtype)(array, types.intp), build
+@intrinsic
+def load_double(_: Any, array: Any, offset: Any) -> Any:
+    """32 values. Working on two vectors at once hides the latency of a long chain of steps."""
+    lanes, build = _loading(array, 2 * WIDTH)
+    return lanes(array, types.intp), build
+
+
+@intrinsic
+def load_as(_: Any, array: Any, offset: Any, model: Any) -> Any:
+    """As many values as the lanes `model` has."""
+    lanes, build = _loading(array, model.width)
+    return lanes(array, types.intp, model), build
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    """The reverse of `load`. The value is rounded to the array's type."""
+    """The reverse of a load. The value is rounded to the array's type."""
+    stored = Lanes(array.dtype, _lanes_of(value).width)
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> None:
-        lanes = _convert(context, builder, args[2], value, Lanes(array.dtype))
-        builder.store(lanes, _address(context, builder, array, *args[:2]), align=1)
+        lanes = _convert(context, builder, args[2], value, stored)
+        builder.store(lanes, _address(context, builder, array, args[0], args[1], stored), align=1)
 
     return types.none(array, types.intp, value), build
 
@@ -92,7 +121,7 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 @intrinsic
 def like(_: Any, model: Any, value: Any) -> Any:
     """A scalar or lanes, as lanes in the precision of `model`, an array or lanes."""
-    target = Lanes(model.dtype)
+    target = _lanes_of(model)
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return _convert(context, builder, args[1], value, target)
@@ -105,7 +134,7 @@ def registers(_: Any, model: Any, count: Any) -> Any:
     """Room for a constant `count` of lanes, indexed like a list, which LLVM keeps in registers."""
     if not isinstance(count, types.IntegerLiteral):
         return None
-    lanes = Lanes(model.dtype)
+    lanes = _lanes_of(model)
 
     def build(context: Any, builder: Any, *_: Any) -> Any:
         return cgutils.alloca_once(builder, context.get_value_type(lanes), count.literal_value)
@@ -118,7 +147,7 @@ def total(_: Any, value: Any) -> Any:
     """The sum of the lanes, always in the same order."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        lanes, half = args[0], WIDTH // 2
+        lanes, half = args[0], value.width // 2
         while half:
             low = builder.shuffle_vector(lanes, lanes, _indices(range(half)))
             high = builder.shuffle_vector(lanes, lanes, _indices(range(half, 2 * half)))
@@ -126,6 +155,16 @@ def total(_: Any, value: Any) -> Any:
         return builder.extract_element(lanes, _INT(0))
 
     return value.dtype(value), build
+
+
+@intrinsic
+def where_known(_: Any, test: Any, known: Any, otherwise: Any) -> Any:
+    """`known` where `test` is not NaN, and `otherwise` where it is."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("ord", args[0], args[0]), *args[1:])
+
+    return known(test, known, otherwise), build
 
 
 def _lanewise(emit: Callable[..., Any]) -> Any:
@@ -158,7 +197,7 @@ def _shuffle(picks: list[int]) -> Any:
 
 def _inverse_sqrt(builder: Any, value: Any) -> Any:
     # These flags allow the processor's estimate and one Newton step: a few units in the last place.
-    one = ir.Constant(value.type, [1.0] * WIDTH)
+    one = ir.Constant(value.type, [1.0] * value.type.count)
     return builder.fdiv(one, _call(builder, "sqrt", value, ("fast",)), flags=("fast",))
 
 
