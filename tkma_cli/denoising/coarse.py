@@ -18,8 +18,8 @@ from tkma_cli.engine.methods import Method
 MakeProblem = Callable[[np.ndarray, Model, np.ndarray | None], Problem]
 
 # It pays once μ reaches this share of the mean difference between neighbours, and a further
-# level each time that doubles.
-_STRONG = 0.9
+# level each time that doubles. By the number of axes: more neighbours make wider regions.
+_STRONG = {2: 0.9, 3: 0.45}
 _SHORTEST_HALVED = 32
 _LEVEL = Stop(max_evals=256)
 
@@ -33,7 +33,7 @@ def coarse_start(
         length >= _SHORTEST_HALVED and 2 * weight > strongest
         for length, weight in zip(x.shape[1:], model.axis_weights, strict=True)
     ]
-    if not any(halved) or not model.mu >= _STRONG * 2**level * _roughness(x):
+    if not any(halved) or not model.mu >= _STRONG[len(halved)] * 2**level * _roughness(x):
         return None
     small = _shrink(x, halved)
     if not np.isfinite(small).all():

@@ -17,7 +17,7 @@ from tkma_cli.runtime.buffers import Buffers
 from tkma_cli.runtime.threads import SERIAL, Workers
 
 # Several sweeps to an evaluation spread the method's own vector work. There are fewer where
-# momentum between them is worth more than that, and in a volume, whose slabs fill the cache.
+# momentum between them is worth more than that.
 _SWEEPS, _FEWER_SWEEPS = 8, 4
 OVER_RELAXATION = {"anisotropic": 1.5, "isotropic": 1.9, "colour": 1.9}
 # A thread's share of a sweep, in values and in slabs.
@@ -49,7 +49,7 @@ class SweepProblem(FusedSpace):
         self._slabs, self._rows = self._grid.spans(self._box)
         self._columns = self._grid.columns(self._box, self._dtype)
         self._paces = self._columns * _pace(model, len(x), method.needs_short_step)
-        self.sweeps = _FEWER_SWEEPS if method.needs_short_step or x.ndim > 3 else _SWEEPS
+        self.sweeps = _FEWER_SWEEPS if method.needs_short_step else _SWEEPS
         across = model.channel_weights(len(x))
         self._shape = (
             tuple(map(self._dtype.type, model.axis_weights)),

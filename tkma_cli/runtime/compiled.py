@@ -30,7 +30,7 @@ class _DiskCache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            # Numba's own method first imports the whole compiler, which is half the cost of loading.
+            # Numba's own method first imports the whole compiler: half the cost of loading.
             rtsys.initialize(target_context)
             loaded = self._load_overload(sig, target_context)
         except Exception:
