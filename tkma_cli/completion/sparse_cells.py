@@ -12,7 +12,7 @@ from tkma_cli.runtime.lanes import WIDTH
 from tkma_cli.runtime.threads import SERIAL, Workers
 
 # A chunk is worth handing to a thread from about this many cells. A row costs as much as _ROW_COST.
-_CHUNK_CELLS = 40_000
+_CHUNK_CELLS = 100_000
 _MOST_CHUNKS = 64
 _ROW_COST = 12
 

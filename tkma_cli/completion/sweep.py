@@ -65,7 +65,7 @@ class Sweep(ArraySpace):
             return np.array([factor.T @ factor, factor.T @ olds[side][part]])
 
         sums = np.zeros((2, 2, self._rank, self._rank))
-        measured = self._cells.workers.each(measure, self._pieces)
+        measured = self._cells.workers.map(measure, self._pieces)
         for (side, _), products in zip(self._pieces, measured, strict=True):
             sums[:, side] += products[:, : self._rank, : self._rank]
         return sums[0], sums[1]

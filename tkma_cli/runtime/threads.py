@@ -1,6 +1,7 @@
 """Threads for kernels that release the GIL."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self, TypeVar
@@ -15,6 +16,13 @@ def count_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def _take(waiting: deque[Item]) -> Item | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 class Workers:
@@ -35,7 +43,25 @@ class Workers:
         return self._pool.map(job, items)
 
     def map(self, job: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        return list(self.each(job, items))
+        """The caller works too, and nobody sleeps between items: waking a thread is slow."""
+        waiting = deque(enumerate(items))
+        if self._pool is None or len(waiting) < 2:
+            return [job(item) for _, item in waiting]
+        results: dict[int, Result] = {}
+
+        def work() -> None:
+            try:
+                while (task := _take(waiting)) is not None:
+                    results[task[0]] = job(task[1])
+            finally:
+                waiting.clear()  # After a failure, the others stop as well.
+
+        helpers = [self._pool.submit(work) for _ in range(min(self.count, len(waiting)) - 1)]
+        work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return [results[index] for index in range(len(results))]
 
     def __enter__(self) -> Self:
         return self
