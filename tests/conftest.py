@@ -15,6 +15,11 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).parent.parent
 
 
+def pytest_make_parametrize_id(val, argname):
+    # An archive's bytes hold the time, and parallel workers must agree on the tests' names.
+    return argname if isinstance(val, bytes) else None
+
+
 @dataclass
 class Outcome:
     status: int

@@ -67,8 +67,10 @@ def test_npy_keeps_its_type(folder, rewrite, values, order):
     (picture,) = read_image(folder / "in.npy").pictures
     assert picture.axes == "" and picture.pixels.dtype.isnative
     np.testing.assert_array_equal(np.load(rewrite(folder / "in.npy")), values, strict=True)
+    # One bit is stretched to eight, so that it shows the same.
+    shown = values * 255 if values.dtype == bool else values
     np.testing.assert_array_equal(
-        tifffile.imread(rewrite(folder / "in.npy", ".tif")).reshape(values.shape), values
+        tifffile.imread(rewrite(folder / "in.npy", ".tif")).reshape(values.shape), shown
     )
 
 
