@@ -28,7 +28,9 @@ samples: | $(READY)
 	$(PYTHON) sample_data/make_images.py
 	$(PYTHON) sample_data/make_matrices.py
 
+# Compiled to bytecode first, as an installed package is.
 bench: | $(PEERS_READY)
+	$(PYTHON) -m compileall -q tkma_cli
 	set -e; for name in $(BENCHMARKS); do $(PYTHON) -m benchmarks.$$name; done
 
 $(PYTHON):

@@ -17,6 +17,7 @@ from tkma_cli import denoise
 from tkma_cli.denoising.model import Model
 from tkma_cli.denoising.sweep import SweepProblem
 from tkma_cli.engine.methods import choose_method
+from tkma_cli.runtime.threads import SERIAL, Workers
 
 Row = dict[str, object]
 
@@ -61,6 +62,20 @@ def allocated(job: Callable[[], object]) -> int:
     return peak
 
 
+def bare_speed_up(image: np.ndarray) -> str:
+    model, method = Model("isotropic", 10), choose_method()
+    problems = [SweepProblem(image[None, :512, :512], model, method, np.float32) for _ in range(2)]
+
+    def sweep_on(problem: SweepProblem) -> None:
+        for _ in range(40):
+            problem(problem.start)
+
+    with Workers(2) as two:
+        jobs = {str(pool.count): partial(pool.map, sweep_on, problems) for pool in (SERIAL, two)}
+        seconds = race(jobs, 11)
+    return f"{seconds['1'] / seconds['2']:.2f}×"
+
+
 def scaling() -> Iterator[Row]:
     def row(what: str, figure: str, target: str) -> Row:
         return {"Measure": what, "Result": figure, "Target": target}
@@ -72,6 +87,8 @@ def scaling() -> Iterator[Row]:
         yield row(
             f"Two threads against one, 2048², {tv}", f"{seconds['1'] / seconds['2']:.2f}×", "≥ 1.7×"
         )
+
+    yield row("The same for two unrelated sweeps: the machine's limit", bare_speed_up(small), "")
 
     solve = partial(denoise, mu=10, tv="isotropic")
     by_size = {"small": partial(solve, small), "large": partial(solve, large)}
@@ -113,7 +130,7 @@ def main() -> None:
     photo = pictures.as_bytes(pictures.with_noise(pictures.photograph(3000, 4000, True), 15))
     small = pictures.as_bytes(pictures.with_noise(pictures.photograph(512, 512)[::2, ::2], 15))
     commands = [
-        whole_command("12-megapixel RGB TIFF", photo, ".tif", "10×, half the memory", 3),
+        whole_command("12-megapixel RGB TIFF", photo, ".tif", "10×, half the memory", 2),
         whole_command("256² PNG", small, ".png", "3×", 11),
     ]
     publish("benchmarks.md", "denoising-commands", markdown_table(commands))

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 
 import numpy as np
 import prox_tv
@@ -19,6 +20,10 @@ from tkma_cli.runtime.threads import count_cores
 
 Peer = Callable[[np.ndarray, float, int], np.ndarray]
 Curve = list[tuple[float, float]]
+
+ROUNDS = 5
+# Seconds. A peer that is still less accurate after a run this long is given up.
+PATIENCE = 60
 
 STYLES = {"tkma": "o-", "fista": "s--", "scikit-image": "^-.", "proxTV": "^-."}
 COLOURS = {"tkma": "#0072B2", "fista": "#009E73", "scikit-image": "#D55E00", "proxTV": "#CC79A7"}
@@ -40,7 +45,6 @@ class Contest:
     mu: float
     tv: str
     target: float
-    rounds: int = 3
     curves: dict[str, Curve] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -56,24 +60,30 @@ class Contest:
     def run(self) -> dict[str, object]:
         bound = self.solve().error_bound
         self.exact = self.solve(method="fista", max_error=bound / 12).image
-        errors = {name: self.error(self.solve(method=name).image) for name in ("tkma", "fista")}
-        iterations = self.shortest_peer_run(errors["tkma"])
-        jobs = {name: partial(self.solve, method=name) for name in errors}
-        peer_job = partial(self.peer, self.peer_x, self.mu, iterations)
-        seconds = race({**jobs, "peer": peer_job}, self.rounds)
-        for name, job in jobs.items():
-            for looseness in (8, 3, 1, 0.5):
-                self.trace(name, lambda: job(max_error=bound * looseness).image)  # noqa: B023
+        jobs = {name: partial(self.solve, method=name) for name in ("tkma", "fista")}
+        errors = {name: self.error(job().image) for name, job in jobs.items()}
+        for name, looseness in product(jobs, (8, 3, 1, 0.5)):
+            self.trace(name, partial(self.image, name, bound * looseness))
+        iterations, is_as_accurate = self.shortest_peer_run(errors["tkma"])
+        if is_as_accurate:
+            peer_job = partial(self.peer, self.peer_x, self.mu, iterations)
+            seconds = race({**jobs, "peer": peer_job}, ROUNDS)
+        else:
+            seconds = race(jobs, ROUNDS) | {"peer": self.curves[self.peer_name][-1][0]}
+        over = "" if is_as_accurate else "over "
         return {
             "Work": self.name,
             "tkma": f"{seconds['tkma']:.3f} s",
             "Its RMS error": f"{errors['tkma']:.3f}",
             "fista (its error)": f"{seconds['fista']:.3f} s ({errors['fista']:.3f})",
-            "Peer": f"{self.peer_name}, {iterations} iterations",
-            "Its time": f"{seconds['peer']:.2f} s",
-            "Ratio": f"**{seconds['peer'] / seconds['tkma']:.1f}×**",
+            "Peer": f"{self.peer_name}, {over}{iterations} iterations",
+            "Its time": f"{over}{seconds['peer']:.2f} s",
+            "Ratio": f"**{over}{seconds['peer'] / seconds['tkma']:.1f}×**",
             "Target": f"{self.target}×",
         }
+
+    def image(self, method: str, max_error: float) -> np.ndarray:
+        return self.solve(method=method, max_error=max_error).image
 
     def error(self, image: np.ndarray) -> float:
         return float(np.sqrt(np.mean(np.square(image - self.exact), dtype=float)))
@@ -86,17 +96,23 @@ class Contest:
         self.curves.setdefault(name, []).append(point)
         return point[1]
 
-    def shortest_peer_run(self, wanted: float) -> int:
-        """The fewest iterations, to within 4 %, that bring the peer's error down to `wanted`."""
+    def shortest_peer_run(self, wanted: float) -> tuple[int, bool]:
+        """The fewest iterations, to within 4 %, that bring the peer's error down to `wanted`.
+
+        Or, with False, the iterations after which it had run out of patience.
+        """
         errors: dict[int, float] = {}
         failing, passing, guess = 0, math.inf, 4
         while passing > max(failing + 1, failing * 1.04):
-            errors[guess] = self.trace(
-                self.peer_name, partial(self.peer, self.peer_x, self.mu, guess)
-            )
+            job = partial(self.peer, self.peer_x, self.mu, guess)
+            errors[guess] = self.trace(self.peer_name, job)
             failing, passing = (guess, passing) if errors[guess] > wanted else (failing, guess)
-            guess = max(failing + 1, int(min(_next_guess(errors, wanted), passing - 1)))
-        return int(passing)
+            seconds = self.curves[self.peer_name][-1][0]
+            if passing == math.inf and seconds > PATIENCE:
+                return guess, False
+            affordable = 1.3 * PATIENCE * guess / seconds
+            guess = max(failing + 1, int(min(_next_guess(errors, wanted), passing - 1, affordable)))
+        return int(passing), True
 
 
 def _next_guess(errors: dict[int, float], wanted: float) -> float:
@@ -130,7 +146,7 @@ def main() -> None:
         Contest("2048², isotropic, σ = 15, μ = 10", mild, 10, "isotropic", 30),
         Contest("2048², anisotropic, σ = 15, μ = 10", mild, 10, "anisotropic", 20),
         Contest("2048², anisotropic, σ = 50, μ = 60", strong, 60, "anisotropic", 5),
-        Contest("256³, isotropic, σ = 15, μ = 10", volume, 10, "isotropic", 20, rounds=2),
+        Contest("256³, isotropic, σ = 15, μ = 10", volume, 10, "isotropic", 20),
     ]
     publish("benchmarks.md", "denoising-speed", markdown_table([one.run() for one in contests]))
     plot(contests)
