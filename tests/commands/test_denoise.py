@@ -52,6 +52,11 @@ def test_scores_against_a_reference(tkma, sample_data):
     assert 0.7 < report["ssim"] < 1
 
 
+def test_the_input_may_be_its_own_reference(tkma, noisy):
+    done = tkma("denoise", noisy, "--mu", 1, "--reference", noisy, "--report", "-")
+    assert 38 < done.reports[0]["psnr"] < 48
+
+
 def test_added_noise_follows_the_seed_and_never_wraps(tkma):
     Image.new("L", (40, 40), 250).save("white.png")
     for seed, name in [(1, "a.png"), (1, "b.png"), (2, "c.png")]:

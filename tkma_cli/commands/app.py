@@ -6,12 +6,12 @@ import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Annotated, NoReturn
+from typing import NoReturn
 
 import typer
 
-from tkma_cli import __version__
 from tkma_cli.commands.display import complain
+from tkma_cli.commands.options import Version
 from tkma_cli.commands.status import BAD_INPUT, BAD_USAGE, DONE, INTERRUPTED
 from tkma_cli.runtime.errors import InputError, UsageError
 
@@ -19,18 +19,7 @@ from tkma_cli.runtime.errors import InputError, UsageError
 _SUBCOMMANDS = ("denoise", "complete", "compare", "residual-plot")
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
-        print(f"tkma {__version__}")
-        raise typer.Exit
-
-
-def _root(
-    version: Annotated[
-        bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
-    ] = False,
-) -> None:
+def _root(version: Version = False) -> None:
     """Denoise images by total variation, and fill in missing matrix entries by low rank.
 
     \b
@@ -87,6 +76,8 @@ def main() -> NoReturn:
     gc.set_threshold(50_000)
     status = run(sys.argv[1:])
     gc.freeze()
+    if status == INTERRUPTED:
+        os._exit(status)  # All is cleaned up; Python would wait for the threads that still solve.
     try:
         sys.stdout.flush()
     except OSError:

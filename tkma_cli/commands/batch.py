@@ -59,9 +59,12 @@ def plan_jobs(
     return [Job(source, _claim(source, target, tag, taken)) for source in sources.values()]
 
 
-def check_distinct(jobs: Sequence[Job], extras: Mapping[str, Path | None]) -> None:
+def check_distinct(
+    jobs: Sequence[Job], extras: Mapping[str, Path | None], also_read: Path | None = None
+) -> None:
     """Refuse an extra output, such as --report, that would overwrite an input or an output."""
-    owners = {_key(job.source): "an input" for job in jobs if job.source != STREAM}
+    inputs = [also_read, *(job.source for job in jobs)]
+    owners = {_key(path): "an input" for path in inputs if path is not None and path != STREAM}
     owners |= {_key(job.target): "the result" for job in jobs}
     for option, path in extras.items():
         if path is not None and (owner := owners.setdefault(_key(path), option)) != option:

@@ -71,7 +71,7 @@ class Denoiser:
             extras = {"--report": self.run.report, "--preview": self.outputs.preview}
             if len(jobs) > 1 and self.outputs.preview is not None:
                 raise UsageError("--preview shows one image, but there are several inputs.")
-            check_distinct(jobs, {"--reference": self.image.reference} | extras)
+            check_distinct(jobs, extras, also_read=self.image.reference)
             if self.run.report is not None:
                 check_writable(self.run.report)
             if self.outputs.preview is not None:

@@ -10,8 +10,9 @@ from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Exit, Option
 
+from tkma_cli import __version__
 from tkma_cli.runtime.errors import check_count
 
 
@@ -40,6 +41,17 @@ def with_groups(command: Callable[..., Any]) -> Callable[..., Any]:
     call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     call.__annotations__ = {member.name: member.annotation for member in flat}
     return call
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"tkma {__version__}")
+        raise Exit
+
+
+Version = Annotated[
+    bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+]
 
 
 @dataclass(frozen=True)
@@ -83,6 +95,7 @@ class RunOptions:
     seed: Annotated[int, Option(help="Seed of everything random.")] = 0
     threads: Annotated[int | None, Option(help="Threads to use. Default: all cores.")] = None
     quiet: Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")] = False
+    version: Version = False
 
     def __post_init__(self) -> None:
         check_count("--seed", self.seed, at_least=0)
