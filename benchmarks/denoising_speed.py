@@ -23,7 +23,7 @@ Curve = list[tuple[float, float]]
 
 ROUNDS = 5
 # Seconds. A peer that is still less accurate after a run this long is given up.
-PATIENCE = 60
+PATIENCE = 100
 
 STYLES = {"tkma": "o-", "fista": "s--", "scikit-image": "^-.", "proxTV": "^-."}
 COLOURS = {"tkma": "#0072B2", "fista": "#009E73", "scikit-image": "#D55E00", "proxTV": "#CC79A7"}
@@ -110,7 +110,7 @@ class Contest:
             seconds = self.curves[self.peer_name][-1][0]
             if passing == math.inf and seconds > PATIENCE:
                 return guess, False
-            affordable = 1.3 * PATIENCE * guess / seconds
+            affordable = 1.2 * PATIENCE * guess / seconds
             guess = max(failing + 1, int(min(_next_guess(errors, wanted), passing - 1, affordable)))
         return int(passing), True
 
@@ -121,7 +121,7 @@ def _next_guess(errors: dict[int, float], wanted: float) -> float:
     if not earlier or (error - earlier[-1][1]) * (n - earlier[-1][0]) >= 0:
         return n * 2 if error > wanted else n // 2
     slope = math.log(error / earlier[-1][1]) / math.log(n / earlier[-1][0])
-    return min(math.ceil(n * (wanted / error) ** (1 / slope)), 5 * n)
+    return min(math.ceil(n * (wanted / error) ** (1 / slope)), 50 * n)
 
 
 def plot(contests: list[Contest]) -> None:
