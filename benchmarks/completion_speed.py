@@ -1,14 +1,11 @@
-"""Time and memory of matrix completion, beside its peers'. Run as a module, from the checkout.
-
-A `shrink` above 1 divides the amount of data, to try the script itself.
-"""
+"""Time and memory of matrix completion, beside its peers'."""
 
 import json
 import math
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,8 +22,10 @@ from tkma_cli import complete
 from tkma_cli.completion.generated import generate
 from tkma_cli.completion.lowrank import LowRank, entries
 from tkma_cli.completion.observed import Observed
+from tkma_cli.runtime.messages import Caution
 
 PENALTY, RANK, ACCURACY = 10.0, 15, 1e-4
+SIDE, FRACTION = 5000, 0.02
 ROUNDS = 5
 LARGE_PENALTY, LARGE_RANK = 30, 50
 
@@ -121,7 +120,7 @@ def equal_objective(matrix: Any) -> Iterator[Row]:
 
 def threads_row(matrix: Any) -> Row:
     jobs = {str(count): partial(run_tkma, matrix, threads=count) for count in (1, 2)}
-    one, two = harness.race(jobs, ROUNDS).values()
+    one, two = harness.race(jobs, 3 * ROUNDS).values()
     return {
         "Scaling": "Two threads against one (target 1.7)",
         "From": f"{one:.2f} s",
@@ -147,7 +146,8 @@ def growth_rows(side: int, fraction: float) -> Iterator[Row]:
         ("that time for each sweep", "{:.4f} s"),
         ("the command's peak memory", "{:,.0f} MB"),
     )
-    for (name, shown), small, large in zip(measures, cost(1), cost(10), strict=True):
+    smaller, larger = np.median([(cost(1), cost(10)) for _ in range(3)], axis=0)
+    for (name, shown), small, large in zip(measures, smaller, larger, strict=True):
         yield {
             "Scaling": f"Ten times the cells: {name} (at most 12)",
             "From": shown.format(small),
@@ -189,32 +189,37 @@ def command_rows(
         }
 
 
-def whole_commands(data: Path, shrink: int) -> Iterator[Row]:
+def whole_commands(data: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, "train.csv"), Path(folder, "test.csv")]
         for ratings, path in zip(split_movielens(data), files, strict=True):
-            ratings[::shrink].to_csv(path, index=False)
+            ratings.to_csv(path, index=False)
         work = "MovieLens small, no options (target: a quarter of the time)"
         yield from command_rows(work, files, "", "Surprise SVD++", SVD_PLUS_PLUS)
-        write_ratings(count := 20_000_000 // shrink, *files)
+        write_ratings(count := 20_000_000, *files)
         options = f"--penalty {LARGE_PENALTY} --max-rank {LARGE_RANK}"
         work = f"{count:,} generated ratings, `{options}` (target: 2,000 MB)"
         yield from command_rows(work, files, options, "cmfrec, its default 10 sweeps", CMFREC)
 
 
-def measure(shrink: int = 1) -> str:
-    data = harness.shared_data()
-    side = 5000 // shrink
-    fraction = min(100 / side, 1.0)
-    matrix = as_sparse(generate((side, side), 10, fraction, 0.5).observed)
-    with warnings.catch_warnings(action="ignore"):
-        parts = (
-            list(equal_objective(matrix)),
-            [threads_row(matrix), *growth_rows(side, fraction)],
-            list(whole_commands(data, shrink)),
-        )
-    return "\n\n".join(map(harness.markdown_table, parts))
+def noisy_matrix() -> Any:
+    return as_sparse(generate((SIDE, SIDE), 10, FRACTION, 0.5).observed)
+
+
+def scaling_rows() -> list[Row]:
+    return [threads_row(noisy_matrix()), *growth_rows(SIDE, FRACTION)]
+
+
+def publish(name: str, rows: Iterable[Row]) -> None:
+    harness.publish("benchmarks.md", name, harness.markdown_table(list(rows)))
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", Caution)  # The rank cap binds, by design.
+    publish("completion-scaling", scaling_rows())
+    publish("completion-speed", equal_objective(noisy_matrix()))
+    publish("completion-commands", whole_commands(harness.shared_data()))
 
 
 if __name__ == "__main__":
-    harness.publish("benchmarks.md", "completion-speed", measure())
+    main()
