@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Typer
 
 from tkma_cli.commands.matrix_options import (
     AnswerOptions,
@@ -11,7 +11,7 @@ from tkma_cli.commands.matrix_options import (
     ProblemOptions,
     ReadingOptions,
 )
-from tkma_cli.commands.options import MethodOptions, RunOptions, StopOptions, with_groups
+from tkma_cli.commands.options import MethodOptions, Output, RunOptions, StopOptions, with_groups
 
 
 @with_groups
@@ -20,15 +20,7 @@ def complete(
         list[Path] | None,
         Argument(metavar="FILE", help="Tables, ratings, folders, or - for standard input."),
     ] = None,
-    output: Annotated[
-        str | None,
-        Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            help="A file, a folder, or - for standard output. Default: NAME.completed.EXT.",
-        ),
-    ] = None,
+    output: Output = None,
     *,
     answers: AnswerOptions,
     problem: ProblemOptions,

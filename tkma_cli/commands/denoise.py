@@ -7,21 +7,13 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 from tkma_cli.commands.image_options import ImageOptions
-from tkma_cli.commands.options import MethodOptions, RunOptions, StopOptions, with_groups
+from tkma_cli.commands.options import MethodOptions, Output, RunOptions, StopOptions, with_groups
 from tkma_cli.runtime.errors import check_range
 
 
 @dataclass(frozen=True)
 class OutputOptions:
-    output: Annotated[
-        str | None,
-        Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            help="A file, a folder, or - for standard output. Default: NAME.denoised.EXT.",
-        ),
-    ] = None
+    output: Output = None
     quality: Annotated[int | None, Option(help="JPEG or WebP quality, from 1 to 100.")] = None
     preview: Annotated[
         Path | None,

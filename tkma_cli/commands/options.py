@@ -49,6 +49,15 @@ def _show_version(asked: bool) -> None:
         raise Exit
 
 
+Output = Annotated[
+    str | None,
+    Option(
+        "--output",
+        "-o",
+        metavar="PATH",
+        help="A file, a folder, or - for standard output. Default: a new file beside the input.",
+    ),
+]
 Version = Annotated[
     bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
 ]
