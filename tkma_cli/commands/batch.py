@@ -11,7 +11,7 @@ from typing import Any
 from tkma_cli.commands.display import Display, complain
 from tkma_cli.commands.report import write_report
 from tkma_cli.commands.status import BAD_INPUT, BAD_USAGE, DONE, TOLERANCE_NOT_MET
-from tkma_cli.formats.files import STREAM, input_name
+from tkma_cli.formats.files import STREAM, input_name, output_name
 from tkma_cli.runtime.errors import InputError, UsageError
 from tkma_cli.runtime.messages import note
 
@@ -68,7 +68,7 @@ def check_distinct(
     owners |= {_key(job.target): "the result" for job in jobs}
     for option, path in extras.items():
         if path is not None and (owner := owners.setdefault(_key(path), option)) != option:
-            place = "standard output" if path == STREAM else path
+            place = output_name(path)
             raise UsageError(f"{option} and {owner} both use {place}. Name another file for one.")
 
 

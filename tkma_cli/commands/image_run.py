@@ -29,7 +29,7 @@ from tkma_cli.denoising.solver import Outcome, minimise
 from tkma_cli.denoising.stack import cut_parts, summarise
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
-from tkma_cli.formats.files import STREAM, check_writable
+from tkma_cli.formats.files import check_writable, output_name
 from tkma_cli.formats.images import IMAGE_SUFFIXES, ImageFile
 from tkma_cli.runtime.errors import UsageError
 
@@ -131,7 +131,7 @@ class Denoiser:
 
     def conclude(self, job: Job, outcome: Outcome, record: Record) -> tuple[int, list[Record]]:
         """Say in plain words what was done, and give the job's status and its report."""
-        target = "standard output" if job.target == STREAM else job.target
+        target = output_name(job.target)
         certificate = outcome.certificate
         scores = f" PSNR {record['psnr']:.2f} dB." if "psnr" in record else ""
         if record.get("ssim") is not None:

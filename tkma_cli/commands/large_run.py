@@ -30,7 +30,7 @@ from tkma_cli.denoising.request import Request
 from tkma_cli.denoising.settings import Settings
 from tkma_cli.denoising.solver import Outcome, judge
 from tkma_cli.denoising.stack import choose_models
-from tkma_cli.formats.files import STREAM, check_writable
+from tkma_cli.formats.files import check_writable, output_name
 from tkma_cli.formats.large.lazy import Source, box_bytes, copy_grid
 from tkma_cli.formats.large.outputs import check_store_target, deliver, failing_as
 from tkma_cli.formats.large.tiff_source import open_tiff_source
@@ -94,7 +94,7 @@ def _find_obstacle(job: Job, order: Order) -> str | None:
     if settings.goal is None:
         return "a run stops on its certificate. Add --max-error to --max-iter or --max-evals"
     if not (wants_store(job) or wants_tiff(job)):
-        output = "standard output" if job.target == STREAM else job.target
+        output = output_name(job.target)
         return f"{output} cannot be written. Pass -o with a name that ends in .zarr or .tif"
     return None
 

@@ -23,7 +23,7 @@ from tkma_cli.commands.options import MethodOptions, RunOptions, StopOptions
 from tkma_cli.completion.fit import fit
 from tkma_cli.completion.generated import Generated
 from tkma_cli.completion.model import Model
-from tkma_cli.formats.files import STREAM, input_name
+from tkma_cli.formats.files import STREAM, input_name, output_name
 from tkma_cli.formats.matrices import writer
 from tkma_cli.formats.matrices.reader import Matrix, from_cells, read_matrix
 from tkma_cli.formats.matrices.sheet import count_of
@@ -96,10 +96,10 @@ class Completer:
                 figures |= summary.score_test(self.display, errors)
             if (path := self.answers.save_model) is not None:
                 save_model(path, as_saved(matrix, model))
-                self.display.say(f"Saved the model to {_output_name(path)}.")
+                self.display.say(f"Saved the model to {output_name(path)}.")
         if target is not None:
             written = self._write(target, matrix, model, query)
-            self.display.say(f"Wrote {_output_name(target.path)}: {written}.")
+            self.display.say(f"Wrote {output_name(target.path)}: {written}.")
         record = {
             "input": None if job.source == NOWHERE else str(job.source),
             "output": target and str(target.path),
@@ -175,7 +175,3 @@ class Completer:
             return f"each row's top {self.answers.top:,} of its unseen columns"
         writer.write_completed(target, matrix, model)
         return "all {:,} × {:,} cells".format(*matrix.observed.shape)
-
-
-def _output_name(path: Path) -> str:
-    return "standard output" if path == STREAM else str(path)

@@ -19,6 +19,10 @@ def input_name(path: Path) -> str:
     return "standard input" if path == STREAM else str(path)
 
 
+def output_name(path: Path) -> str:
+    return "standard output" if path == STREAM else str(path)
+
+
 @contextmanager
 def open_input(path: Path) -> Iterator[BinaryIO]:
     """A seekable, non-empty stream. A pipe is read into memory."""
@@ -104,7 +108,7 @@ def _writing(path: Path) -> Iterator[None]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        name = "standard output" if path == STREAM else path
+        name = output_name(path)
         raise InputError(f"{name}: cannot be written: {_reason(error)}.") from error
 
 

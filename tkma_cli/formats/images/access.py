@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tkma_cli.formats.files import STREAM, input_name, open_input, open_output
+from tkma_cli.formats.files import STREAM, input_name, open_input, open_output, output_name
 from tkma_cli.formats.images import capacity
 from tkma_cli.formats.images.budget import WAY_FORWARD, Budget, TooLarge
 from tkma_cli.formats.images.catalogue import BY_SUFFIX, SIGNATURE_BYTES, TIFF, identify
@@ -62,9 +62,9 @@ def check_output(image: ImageFile, path: Path, quality: int | None) -> None:
     suffix = _checked_suffix(image, path)
     kind = BY_SUFFIX[suffix]
     if losses := capacity.losses(image, kind):
-        warn(f"{_output_name(path)}: {kind.name} has no place for the input's {', '.join(losses)}.")
+        warn(f"{output_name(path)}: {kind.name} has no place for the input's {', '.join(losses)}.")
     if quality is not None and not kind.lossy:
-        warn(f"{_output_name(path)}: --quality has no effect, as {kind.name} is written exactly.")
+        warn(f"{output_name(path)}: --quality has no effect, as {kind.name} is written exactly.")
 
 
 def write_image(
@@ -100,11 +100,7 @@ def _checked_suffix(image: ImageFile, path: Path) -> str:
         raise UsageError(f"{path}: {cause}. End the name with {capacity.able_suffixes(image)}.")
     if obstacle := capacity.obstacle(image, suffix):
         raise InputError(
-            f"{_output_name(path)}: a {suffix} file cannot hold {obstacle}. "
+            f"{output_name(path)}: a {suffix} file cannot hold {obstacle}. "
             f"Pass -o with a name that ends in {capacity.able_suffixes(image)}."
         )
     return suffix
-
-
-def _output_name(path: Path) -> str:
-    return "standard output" if path == STREAM else str(path)
