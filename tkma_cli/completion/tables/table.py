@@ -1,0 +1,27 @@
+"""A table as the models see it: numbers, text columns and the rows' times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class TextColumn:
+    """Row i holds `levels[codes[i]]`, and code −1 is a hole. The levels are distinct."""
+
+    name: str
+    codes: np.ndarray
+    levels: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`numbers` is a float64 matrix with NaN in its holes.
+
+    `text` holds every text column, free text and ids too: the fit decides which of them to use.
+    `times` has one float for each row, in any unit, with NaN where the time is not known.
+    """
+
+    numbers: np.ndarray
+    text: tuple[TextColumn, ...] = ()
+    times: np.ndarray | None = None
