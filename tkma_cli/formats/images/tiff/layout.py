@@ -116,7 +116,7 @@ def _run_stack(pages: Sequence[TiffPage], mask: TiffPage | None) -> Stack:
     shape, axes = page.shape, page.axes
     if len(pages) > 1:
         shape, axes = (len(pages), *shape), "Q" + axes
-    series = TiffPageSeries(pages, shape, page.dtype, axes, kind="generic", squeeze=False)
+    series = TiffPageSeries(pages, shape, page.dtype, axes, kind="generic")
     stale = [tags.DESCRIPTION] if page.parent.is_ome or page.parent.is_imagej else []
     options = [tags.write_options(one, without=stale) for one in pages]
     return Stack(series, shape, axes, options[0], page_options=options, mask=mask)
