@@ -12,10 +12,10 @@ from sklearn.impute import IterativeImputer, KNNImputer
 
 from benchmarks import harness
 from tkma_cli import complete
-from tkma_cli.completion.fit import fit
-from tkma_cli.completion.generated import generate
 from tkma_cli.completion.observed import Observed
-from tkma_cli.completion.settings import Settings
+from tkma_cli.completion.options import Settings
+from tkma_cli.completion.pipeline import fit
+from tkma_cli.completion.synthetic import generate
 
 HIDDEN = 0.2
 SEEDS = (0, 1, 2)
@@ -138,4 +138,4 @@ def measure() -> str:
 
 
 if __name__ == "__main__":
-    harness.publish("benchmarks.md", "completion-accuracy", measure())
+    harness.publish("benchmarks/completion.md", "completion-accuracy", measure())

@@ -19,9 +19,9 @@ import scipy.sparse
 from benchmarks import harness
 from benchmarks.completion_accuracy import split_movielens
 from tkma_cli import complete
-from tkma_cli.completion.generated import generate
-from tkma_cli.completion.lowrank import LowRank, entries
+from tkma_cli.completion.nuclear.lowrank import LowRank, entries
 from tkma_cli.completion.observed import Observed
+from tkma_cli.completion.synthetic import generate
 from tkma_cli.runtime.messages import Caution
 
 PENALTY, RANK, ACCURACY = 10.0, 15, 1e-4
@@ -211,7 +211,7 @@ def scaling_rows() -> list[Row]:
 
 
 def publish(name: str, rows: Iterable[Row]) -> None:
-    harness.publish("benchmarks.md", name, harness.markdown_table(list(rows)))
+    harness.publish("benchmarks/completion.md", name, harness.markdown_table(list(rows)))
 
 
 def main() -> None:

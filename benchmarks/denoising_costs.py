@@ -14,8 +14,8 @@ import skimage.io
 from benchmarks import pictures
 from benchmarks.harness import TKMA, markdown_table, publish, race, run_command
 from tkma_cli import denoise
-from tkma_cli.denoising.model import Model
-from tkma_cli.denoising.sweep import SweepProblem
+from tkma_cli.denoising.tv.model import Model
+from tkma_cli.denoising.tv.sweep import SweepProblem
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.runtime.threads import SERIAL, Workers
 
@@ -133,9 +133,11 @@ def main() -> None:
         whole_command("12-megapixel RGB TIFF", photo, ".tif", "10×, half the memory", 2),
         whole_command("256² PNG", small, ".png", "3×", 11),
     ]
-    publish("benchmarks.md", "denoising-commands", markdown_table(commands))
-    publish("benchmarks.md", "denoising-scaling", markdown_table(list(scaling())))
-    publish("benchmarks.md", "sweep-cost", markdown_table([sweep_cost(512), sweep_cost(4096)]))
+    publish("benchmarks/denoising.md", "denoising-commands", markdown_table(commands))
+    publish("benchmarks/denoising.md", "denoising-scaling", markdown_table(list(scaling())))
+    publish(
+        "benchmarks/denoising.md", "sweep-cost", markdown_table([sweep_cost(512), sweep_cost(4096)])
+    )
 
 
 if __name__ == "__main__":

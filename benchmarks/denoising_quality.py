@@ -182,7 +182,7 @@ def main() -> None:
         for name, pairs, margins in noisy_sets(data)
     ]
     table = harness.markdown_table([*rows, clean_row(data), volume_row()])
-    harness.publish("benchmarks.md", "denoising-quality", table)
+    harness.publish("benchmarks/denoising.md", "denoising-quality", table)
 
 
 if __name__ == "__main__":

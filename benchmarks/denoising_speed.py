@@ -148,7 +148,11 @@ def main() -> None:
         Contest("2048², anisotropic, σ = 50, μ = 60", strong, 60, "anisotropic", 5),
         Contest("256³, isotropic, σ = 15, μ = 10", volume, 10, "isotropic", 20),
     ]
-    publish("benchmarks.md", "denoising-speed", markdown_table([one.run() for one in contests]))
+    publish(
+        "benchmarks/denoising.md",
+        "denoising-speed",
+        markdown_table([one.run() for one in contests]),
+    )
     plot(contests)
 
 

@@ -18,8 +18,8 @@ import zarr
 
 from benchmarks import harness
 from tkma_cli.denoising.axes import Layout
-from tkma_cli.denoising.blocks.grid import lengths
-from tkma_cli.denoising.blocks.plan import plan_tiling, tile_bytes
+from tkma_cli.outofcore.plan import plan_tiling, tile_bytes
+from tkma_cli.runtime.boxes import lengths
 from tkma_cli.runtime.memory import format_bytes
 from tkma_cli.runtime.threads import count_cores
 
@@ -149,8 +149,8 @@ def main() -> None:
     measure(arguments.folder, 2**21, "--quiet")  # Compiles the kernels, if they are not yet.
     whole = measure(arguments.folder, voxels * IN_MEMORY_SHARE)
     blocks = measure(arguments.folder, voxels, "--memory", MEMORY)
-    harness.publish("benchmarks.md", "larger-than-memory", comparison(blocks, whole))
-    harness.publish("large-images.md", "terabyte-estimate", terabyte_estimate(blocks))
+    harness.publish("benchmarks/denoising.md", "larger-than-memory", comparison(blocks, whole))
+    harness.publish("reference/large-images.md", "terabyte-estimate", terabyte_estimate(blocks))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-# The paper's experiments. docs/paper.md describes them; experiments.mk holds the rules.
+# The paper's experiments. docs/how-it-works/paper.md describes them; experiments.mk holds the rules.
 
 TKMA ?= tkma
 PYTHON ?= python3

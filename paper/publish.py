@@ -20,8 +20,8 @@ def publish_build(folder: Path) -> None:
     if not (folder / "results.md").is_file():
         raise SystemExit(f"{folder} holds no finished build. Run `make paper` first.")
     build = Build.read(folder)
-    publish("paper.md", "verdicts", verdicts(build))
-    publish("paper.md", "measurements", measurements(build))
+    publish("how-it-works/paper.md", "verdicts", verdicts(build))
+    publish("how-it-works/paper.md", "measurements", measurements(build))
     for source, target in _FIGURES.items():
         shutil.copyfile(folder / source, ROOT / "docs" / "figures" / target)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tkma_cli.commands.batch import plan_jobs
+from tkma_cli.commands.common.batch import plan_jobs
 
 
 def save(name, level):

@@ -1,6 +1,7 @@
 import pytest
 
-from tkma_cli.completion import cells, gradient
+from tkma_cli.completion.nuclear import cells
+from tkma_cli.completion.nuclear import thresholding as gradient
 
 
 @pytest.fixture

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from tkma_cli import complete
-from tkma_cli.completion.fit import fit
-from tkma_cli.completion.generated import generate
 from tkma_cli.completion.observed import Observed
-from tkma_cli.completion.settings import Settings
+from tkma_cli.completion.options import Settings
+from tkma_cli.completion.pipeline import fit
+from tkma_cli.completion.synthetic import generate
 
 
 def rms(errors):

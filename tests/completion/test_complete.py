@@ -8,9 +8,9 @@ import pytest
 import scipy.sparse
 
 from tkma_cli import complete
-from tkma_cli.completion.fit import fit
-from tkma_cli.completion.generated import generate
-from tkma_cli.completion.settings import Settings
+from tkma_cli.completion.options import Settings
+from tkma_cli.completion.pipeline import fit
+from tkma_cli.completion.synthetic import generate
 from tkma_cli.runtime.errors import InputError, UsageError
 from tkma_cli.runtime.messages import Caution
 

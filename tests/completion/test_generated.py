@@ -3,10 +3,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from tkma_cli.completion import generated as generated_module
-from tkma_cli.completion.fit import fit
-from tkma_cli.completion.generated import generate
-from tkma_cli.completion.settings import Settings
+from tkma_cli.completion import synthetic as generated_module
+from tkma_cli.completion.options import Settings
+from tkma_cli.completion.pipeline import fit
+from tkma_cli.completion.synthetic import generate
 from tkma_cli.engine.driver import Stop
 from tkma_cli.runtime.errors import UsageError
 

@@ -6,11 +6,11 @@ import cvxpy
 import numpy as np
 import pytest
 
-from tkma_cli.completion.fit import fit
-from tkma_cli.completion.generated import generate
 from tkma_cli.completion.observed import Observed
+from tkma_cli.completion.options import Settings
+from tkma_cli.completion.pipeline import fit
 from tkma_cli.completion.problem import Problem
-from tkma_cli.completion.settings import Settings
+from tkma_cli.completion.synthetic import generate
 from tkma_cli.engine.driver import Stop, run
 from tkma_cli.engine.methods import METHODS, choose_method
 from tkma_cli.runtime.messages import Caution

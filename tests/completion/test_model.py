@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from tkma_cli.completion import model as model_module
-from tkma_cli.completion.fit import fit
-from tkma_cli.completion.generated import generate
 from tkma_cli.completion.observed import Observed
-from tkma_cli.completion.settings import Settings
+from tkma_cli.completion.options import Settings
+from tkma_cli.completion.pipeline import fit
+from tkma_cli.completion.synthetic import generate
 
 OBSERVED = generate((40, 12), 3, 0.7, noise=0.5).observed
 

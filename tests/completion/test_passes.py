@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from tkma_cli.completion.cells import DenseCells, aligned_empty, padded_width
-from tkma_cli.completion.gradient import FactoredSpace
-from tkma_cli.completion.lowrank import LowRank, svd
+from tkma_cli.completion.nuclear.cells import DenseCells, aligned_empty, padded_width
+from tkma_cli.completion.nuclear.lowrank import LowRank, svd
+from tkma_cli.completion.nuclear.sparse_cells import SparseCells
+from tkma_cli.completion.nuclear.spectrum import bound_norm
+from tkma_cli.completion.nuclear.thresholding import FactoredSpace
 from tkma_cli.completion.observed import Observed
-from tkma_cli.completion.sparse_cells import SparseCells
-from tkma_cli.completion.spectrum import bound_norm
 from tkma_cli.runtime.threads import SERIAL
 
 

@@ -5,8 +5,8 @@ import pytest
 
 from tkma_cli import denoise
 from tkma_cli.denoising.axes import file_layout
-from tkma_cli.denoising.rounding import round_to
 from tkma_cli.runtime.errors import InputError, UsageError
+from tkma_cli.runtime.rounding import round_to
 
 both_operators = pytest.mark.parametrize("operator", ["gradient", "sweep"])
 

@@ -48,7 +48,7 @@ def test_a_model_comes_back_exactly(path):
 
 
 def test_the_first_format_is_read_by_every_release():
-    """Never write this file again. The figures follow from the formula in docs/table-files.md."""
+    """Never write this file again. The figures follow from the formula in the manual."""
     loaded = load_model(Path(__file__).parent / "model-format-1.npz")
     assert (loaded.kind, loaded.row_ids, loaded.header) == (
         "ratings",

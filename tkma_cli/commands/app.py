@@ -10,13 +10,18 @@ from typing import NoReturn
 
 import typer
 
-from tkma_cli.commands.display import complain
-from tkma_cli.commands.options import Version
-from tkma_cli.commands.status import BAD_INPUT, BAD_USAGE, DONE, INTERRUPTED
+from tkma_cli.commands.common.display import complain
+from tkma_cli.commands.common.options import Version
+from tkma_cli.commands.common.status import BAD_INPUT, BAD_USAGE, DONE, INTERRUPTED
 from tkma_cli.runtime.errors import InputError, UsageError
 
-# Each has a module of its name, with a `register(app)`.
-_SUBCOMMANDS = ("denoise", "complete", "compare", "residual-plot")
+# The module that has each one's `register(app)`.
+_SUBCOMMANDS = {
+    "denoise": "denoise.command",
+    "complete": "complete.command",
+    "compare": "compare.command",
+    "residual-plot": "compare.residual_plot",
+}
 
 
 def _root(version: Version = False) -> None:
@@ -40,7 +45,7 @@ def _build_app(arguments: Sequence[str]) -> typer.Typer:
     app.callback()(_root)
     # Typer inspects every option that it is given, so it gets only the subcommand asked for.
     for name in arguments[:1] if arguments[0] in _SUBCOMMANDS else _SUBCOMMANDS:
-        import_module(f"tkma_cli.commands.{name.replace('-', '_')}").register(app)
+        import_module(f"tkma_cli.commands.{_SUBCOMMANDS[name]}").register(app)
     return app
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tkma_cli.completion.fit import Figures, fit
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.observed import Observed, blocks
-from tkma_cli.completion.settings import Settings
+from tkma_cli.completion.options import Settings
+from tkma_cli.completion.pipeline import Figures, fit
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.runtime.errors import InputError

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from tkma_cli.completion.lowrank import entries
+from tkma_cli.completion.nuclear.lowrank import entries
 from tkma_cli.completion.observed import Observed, blocks
 from tkma_cli.completion.ridge import solve_rows
 

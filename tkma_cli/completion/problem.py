@@ -6,17 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from tkma_cli.completion.cells import load_kernels, make_cells
-from tkma_cli.completion.certificate import certify, objective
-from tkma_cli.completion.forms import Penalised, stated_form
-from tkma_cli.completion.lowrank import LowRank
 from tkma_cli.completion.model import Model
+from tkma_cli.completion.nuclear.cells import load_kernels, make_cells
+from tkma_cli.completion.nuclear.certificate import certify, objective
+from tkma_cli.completion.nuclear.formulations import Penalised, stated_form
+from tkma_cli.completion.nuclear.lowrank import LowRank
+from tkma_cli.completion.nuclear.operators import make_gradient, make_sweep, rank_cap
+from tkma_cli.completion.nuclear.runner import Completing
 from tkma_cli.completion.observed import Kind, Observed
-from tkma_cli.completion.operators import make_gradient, make_sweep, rank_cap
+from tkma_cli.completion.options import Settings
 from tkma_cli.completion.resources import held_threads, require_room
-from tkma_cli.completion.runner import Completing
-from tkma_cli.completion.scaling import Factors, Scaling
-from tkma_cli.completion.settings import Settings
+from tkma_cli.completion.tables.scaling import Factors, Scaling
 from tkma_cli.engine.methods import Method
 from tkma_cli.runtime.errors import InputError
 

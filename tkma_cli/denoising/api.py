@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tkma_cli.denoising.axes import Layout, array_layout
+from tkma_cli.denoising.pipeline import choose_models, cut_parts, prepare_output, summarise
 from tkma_cli.denoising.request import Request
 from tkma_cli.denoising.settings import Settings
-from tkma_cli.denoising.solver import minimise
-from tkma_cli.denoising.stack import choose_models, cut_parts, prepare_output, summarise
+from tkma_cli.denoising.tv.solver import minimise
 from tkma_cli.engine.driver import Status, Stop
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.runtime.errors import InputError

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tkma_cli.denoising.model import TV_KINDS
+from tkma_cli.denoising.tv.model import TV_KINDS
 from tkma_cli.runtime.errors import UsageError, check_choice, check_count, check_range
 
 

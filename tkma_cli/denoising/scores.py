@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tkma_cli.denoising import quality
-from tkma_cli.denoising.solver import Part
+from tkma_cli.denoising.tv.solver import Part
 
 
 def psnr_of(parts: Sequence[Part], images: Sequence[np.ndarray]) -> float | None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from tkma_cli.denoising.certificate import Goal
+from tkma_cli.denoising.tv.certificate import Goal
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import Method, choose_method
 from tkma_cli.runtime.errors import UsageError, check_choice, check_count, check_range

@@ -1,6 +1,6 @@
 """Saved models: a zip of plain .npy arrays, with a version and no pickle.
 
-docs/table-files.md lists the members. A later version may add some, but must still read these.
+The manual lists the members. A later version may add some, but must still read these.
 """
 
 import json
@@ -15,7 +15,7 @@ import numpy as np
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.observed import Kind, Observed
 from tkma_cli.formats.files import input_name, open_input, open_output
-from tkma_cli.formats.matrices.opening import DAMAGE
+from tkma_cli.formats.tables.opening import DAMAGE
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.memory import require_memory
 

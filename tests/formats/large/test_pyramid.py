@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from skimage.measure import block_reduce
 
-from tkma_cli.denoising.blocks.grid import whole
 from tkma_cli.formats.large import pyramid
+from tkma_cli.runtime.boxes import whole
 
 zarr = pytest.importorskip("zarr")
 

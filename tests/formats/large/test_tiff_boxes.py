@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import tifffile
 
-from tkma_cli.denoising.blocks.grid import whole
 from tkma_cli.formats.large import tiff_writer
 from tkma_cli.formats.large.tiff_source import open_tiff_source
+from tkma_cli.runtime.boxes import whole
 from tkma_cli.runtime.errors import InputError
 
 GREY, RGB = {"photometric": "minisblack"}, {"photometric": "rgb"}

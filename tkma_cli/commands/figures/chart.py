@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from tkma_cli.commands.compare.options import PlotOptions, split_names
 from tkma_cli.commands.figures.canvas import check_figure
 from tkma_cli.commands.figures.quantities import X_QUANTITIES, Y_QUANTITIES, make_panel
-from tkma_cli.commands.race.options import PlotOptions, split_names
 from tkma_cli.formats.files import STREAM
 from tkma_cli.formats.history import Trace
 from tkma_cli.runtime.errors import InputError, UsageError, check_choice

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from tkma_cli.commands.denoise.input import Scene
 from tkma_cli.commands.figures.sheet import Shot, draw_sheet, find_detail
 from tkma_cli.commands.figures.viewing import Viewer
-from tkma_cli.commands.image_input import Scene
 
 
 class Gallery:

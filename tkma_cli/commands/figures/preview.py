@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from tkma_cli.commands.denoise.input import Scene
 from tkma_cli.commands.figures.canvas import check_figure
 from tkma_cli.commands.figures.sheet import LONGEST, Shot, draw_sheet, find_detail
 from tkma_cli.commands.figures.viewing import Viewer, thinned
-from tkma_cli.commands.image_input import Scene
 
 # What was removed is amplified until its RMS is about this share of the range.
 _VISIBLE = 0.15

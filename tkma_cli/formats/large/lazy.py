@@ -8,9 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tkma_cli.denoising.blocks.grid import Grid, Shape, grow_evenly
-from tkma_cli.denoising.blocks.plan import COPY_BYTES
-from tkma_cli.denoising.problem import Box
+from tkma_cli.formats.large.copying import COPY_BYTES
+from tkma_cli.runtime.boxes import Box, Grid, Shape, grow_evenly
 from tkma_cli.runtime.errors import InputError
 
 Reader = Callable[[Box], np.ndarray]

@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tkma_cli.denoising.blocks.grid import Grid, Shape, grow_evenly, lengths
-from tkma_cli.denoising.problem import Box
-from tkma_cli.denoising.rounding import write_known
-from tkma_cli.denoising.tiles import within
+from tkma_cli.runtime.boxes import Box, Grid, Shape, grow_evenly, lengths, within
+from tkma_cli.runtime.rounding import write_known
 
 # Values of the finer level that are averaged at a time, in float64.
 _FINE_VALUES = 2**21

@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from tkma_cli.denoising.blocks.grid import Grid, Shape, lengths, overlap
-from tkma_cli.denoising.problem import Box
-from tkma_cli.denoising.tiles import within
 from tkma_cli.formats.images.picture import Unreadable
 from tkma_cli.formats.images.tiff import Stack
+from tkma_cli.runtime.boxes import Box, Grid, Shape, lengths, overlap, within
 
 
 class StackBoxes:

@@ -10,10 +10,6 @@ from pathlib import Path
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
-from tkma_cli.denoising.blocks.grid import Shape
-from tkma_cli.denoising.problem import Box
-from tkma_cli.denoising.rounding import round_to
-from tkma_cli.denoising.tiles import within
 from tkma_cli.formats.images.picture import Unreadable
 from tkma_cli.formats.images.tiff import Stack, describe, ome, open_tiff, require_whole
 from tkma_cli.formats.images.tiff.samples import (
@@ -26,8 +22,10 @@ from tkma_cli.formats.images.tiff.samples import (
 from tkma_cli.formats.large.lazy import LazyImage, Reader, decoding
 from tkma_cli.formats.large.ngff import unit_symbol
 from tkma_cli.formats.large.tiff_boxes import StackBoxes
+from tkma_cli.runtime.boxes import Box, Shape, within
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import warn
+from tkma_cli.runtime.rounding import round_to
 
 # Other images that together are less than this share of the main one are its label or overview.
 _SIDE_IMAGE_SHARE = 0.05

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tkma_cli.denoising.blocks.grid import Grid, Shape, grow_in_order
-from tkma_cli.denoising.blocks.plan import COPY_BYTES, LARGEST_WRITE_BYTES
-from tkma_cli.denoising.tiles import within
 from tkma_cli.formats.images.tiff import Stack
+from tkma_cli.formats.large.copying import COPY_BYTES, LARGEST_WRITE_BYTES
 from tkma_cli.formats.large.lazy import LazyImage, Reader, box_bytes
 from tkma_cli.formats.large.tiff_boxes import StackBoxes
+from tkma_cli.runtime.boxes import Grid, Shape, grow_in_order, within
 from tkma_cli.runtime.errors import InputError
 
 _TILE = (512, 512)

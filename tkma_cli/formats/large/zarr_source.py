@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import zarr
 
-from tkma_cli.denoising.problem import Box
 from tkma_cli.formats.large import ngff
 from tkma_cli.formats.large.lazy import LazyImage, Reader, decoding
+from tkma_cli.runtime.boxes import Box
 from tkma_cli.runtime.errors import InputError
 
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import zarr
 
-from tkma_cli.denoising.blocks.grid import Grid, Shape, grow_evenly
-from tkma_cli.denoising.blocks.plan import LARGEST_WRITE_BYTES, copy_bytes
-from tkma_cli.denoising.blocks.stage import RunStage, Stage
 from tkma_cli.formats.images.tiff import Stack
 from tkma_cli.formats.large import ngff
+from tkma_cli.formats.large.copying import LARGEST_WRITE_BYTES, copy_bytes
 from tkma_cli.formats.large.lazy import LazyImage, Reader, box_bytes, copy_grid
 from tkma_cli.formats.large.pyramid import Coarsened, level_factors
 from tkma_cli.formats.large.zarr_source import ZarrStorage
+from tkma_cli.runtime.boxes import Grid, Shape, grow_evenly
 from tkma_cli.runtime.messages import warn
+from tkma_cli.runtime.stage import RunStage, Stage
 
 _CHUNK_VALUES = 2**20
 _LABELS = "labels"

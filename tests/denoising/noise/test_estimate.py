@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+from skimage import data
+
+from tkma_cli.denoising.noise.estimate import estimate_noise
+from tkma_cli.denoising.noise.spectrum import measure_patches
+
+SHAPE = (256, 256)
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def photo():
+    return data.camera()[::2, ::2].astype(float)
+
+
+def noise_of(*channels):
+    return estimate_noise(measure_patches(np.array([channels])))
+
+
+def neighbour_correlation(image):
+    return np.corrcoef(image[:, 1:].ravel(), image[:, :-1].ravel())[0, 1]
+
+
+def test_white_noise_has_its_variance_in_every_band_and_a_gaussian_evenness(random):
+    patches = measure_patches(random.normal(0, 3, (1, 1, *SHAPE)))
+    assert patches.power.mean(axis=0) == pytest.approx(9, rel=0.08)
+    assert patches.evenness.mean() == pytest.approx(2 / np.pi, abs=0.015)
+
+
+@pytest.mark.parametrize("sigma", [10, 25, 50])
+def test_white_noise_is_found_under_a_photograph(photo, random, sigma):
+    noise = noise_of(random.normal(photo, sigma))
+    assert noise.sigma(SHAPE) == pytest.approx(sigma, rel=0.1)
+    assert noise.spectrum[0, 0] < 1.5 * noise.spectrum[0, -1]
+
+
+@pytest.mark.parametrize("blur", [0.6, 1.0])
+def test_correlated_noise_is_found_and_drawn_again(photo, random, blur):
+    grain = gaussian_filter(random.normal(size=SHAPE), blur)
+    noise = noise_of(photo + 10 * grain / grain.std())
+    drawn = noise.draw(photo[None, None], random)[0, 0]
+    assert drawn.std() == pytest.approx(10, rel=0.15)
+    assert neighbour_correlation(drawn) == pytest.approx(neighbour_correlation(grain), abs=0.08)
+
+
+def test_each_channel_has_its_own_level(photo, random):
+    channels = random.normal(photo, 20), random.normal(0, 4, SHAPE), random.normal(0, 9, SHAPE)
+    drawn = noise_of(*channels).draw(np.array([channels]), random)[0]
+    assert drawn.std(axis=(1, 2)) == pytest.approx([20, 4, 9], rel=0.1)
+
+
+def test_photon_noise_grows_with_brightness(photo, random):
+    noise = noise_of(random.poisson(photo).astype(float))
+    variances = np.interp([30, 200], noise.levels, noise.gains) * noise.sigma(SHAPE) ** 2
+    assert variances == pytest.approx([30, 200], rel=0.25)
+
+
+@pytest.mark.parametrize("fill", [77.0, 400.0, np.nan])
+def test_an_area_without_noise_does_not_lower_the_estimate(photo, random, fill):
+    noisy = random.normal(photo, 15)
+    noisy[:, :140] = fill
+    assert noise_of(noisy).sigma(SHAPE) == pytest.approx(15, rel=0.1)
+
+
+@pytest.mark.parametrize("share", [0.05, 0.5])
+def test_scattered_missing_pixels_do_not_change_the_estimate(photo, random, share):
+    noisy = np.where(random.random(SHAPE) < share, np.nan, random.normal(photo, 15))
+    assert noise_of(noisy).sigma(SHAPE) == pytest.approx(15, rel=0.1)

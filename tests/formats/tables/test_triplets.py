@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+
+from tkma_cli.formats.tables import text
+from tkma_cli.runtime.errors import InputError
+
+RATINGS = "7,a,4\n007,a,0\nNA,b,2.5\n7,b,1\n"
+CELLS = {("7", "a"): 4, ("007", "a"): 0, ("NA", "b"): 2.5, ("7", "b"): 1}
+
+
+def cells_of(matrix):
+    cells = matrix.observed
+    ids = matrix.row_ids.take(cells.rows), matrix.column_ids.take(cells.columns)
+    pairs = zip(*(column.to_pylist() for column in ids), strict=True)
+    return dict(zip(pairs, cells.values, strict=True))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        RATINGS,
+        "user,item,rating\n" + RATINGS,
+        "who,what,how\n" + RATINGS + "\n,,\n",
+        "Export\n\nuser,item,rating\n" + RATINGS + "Total,,7.5\n",
+        RATINGS.replace(",", "::").replace("\n", "::978300760\n"),
+        RATINGS.replace(",", " "),
+        RATINGS.replace(",", " \t "),
+        RATINGS.replace(",", ";").replace(".", ","),
+        RATINGS.replace(",", " , "),
+        "rating,note,movieId,userId\n4,x,a,7\n0,,a,007\n2.5,y,b,NA\n1,z,b,7\n",
+        ",who,what,how\n0,7,a,4\n1,007,a,0\n2,NA,b,2.5\n3,7,b,1\n",
+    ],
+)
+def test_ids_are_text_and_a_zero_is_a_value(files, content):
+    assert cells_of(files.read(content)) == CELLS
+
+
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [
+        ("1,1,5\n1,2,3\n2,1,4\n3,2,1\n", "ratings"),
+        ("1.0e+00 1.0e+00 5\n1.0e+00 2.0e+00 3\n2.0e+00 1.0e+00 4\n", "ratings"),
+        ("1,1,5\n1,2,\n2,1,4\n3,2,1\n", "table"),
+        ("1,1,5\n,2,3\n2,1,4\n1,3,2\n2,2,1\n", "table"),
+        ("1,2,3\n2,4,6\n3,6,9\n", "table"),
+        ("1.5,1,5\n1.5,2,3\n2,1,4\n3,2,1\n", "table"),
+        ("a,b,c\n" + "1,1,5\n1,2,3\n2,1,4\n" * 5, "table"),
+        ("patient_id,visit_id,pulse,weight\n1,1,60,\n1,2,,70\n2,1,80,90\n", "table"),
+        ("user,item,rating\n1,2,3\n2,4,\n3,6,9\n", "ratings"),
+    ],
+)
+def test_three_numeric_columns_are_told_apart_by_evidence(files, content, kind):
+    assert files.read(content).kind == kind
+
+
+def test_the_layout_and_the_columns_can_be_stated(files):
+    assert files.read("1,1,5\n1,2,3\n2,1,4\n", layout="table").observed.shape == (3, 3)
+    matrix = files.read("a,b,c\n5,1,2\n6,3,4\n", layout="triplets", columns=("c,b,a",))
+    assert cells_of(matrix) == {("2", "1"): 5, ("4", "3"): 6}
+
+
+def test_a_repeated_pair_names_both_lines_or_is_merged(files):
+    content = "user,item,rating\n7,31,4\n\n8,31,2\n7,31,1\n8,31,3\n7,31,1\n"
+    with pytest.raises(InputError, match=r"lines 2 and 5: user 7 has item 31 twice.*--duplicates"):
+        files.read(content)
+    assert cells_of(files.read(content, duplicates="mean")) == {("7", "31"): 2, ("8", "31"): 2.5}
+    assert cells_of(files.read(content, duplicates="last")) == {("7", "31"): 1, ("8", "31"): 3}
+
+
+def test_a_pair_without_a_value_keeps_its_ids(files):
+    matrix = files.read("user,item,rating\n1,1,4\n2,1,\n1,2,-1\n3,1,5\n", missing=("-1",))
+    assert (matrix.observed.shape, len(matrix.observed)) == ((3, 2), 2)
+    assert "line 3: has no value, and is left out (2 pairs" in files.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("9,a,good", "line 6, column rating: 'good' is not a number"),
+        ("9,a,inf", "line 6, column rating: inf is infinite"),
+        ("9,,3", "line 6, column item: has no id"),
+    ],
+)
+def test_a_bad_line_is_named(files, line, message):
+    with pytest.raises(InputError, match=message):
+        files.read(f"user,item,rating\n{RATINGS}{line}\n")
+
+
+def test_ids_and_the_decimal_mark_carry_across_blocks(files, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 200)
+    pairs = np.random.default_rng(0).permutation(300)[:200].tolist()
+    cells = {(str(p // 20), f"i{p % 20}"): 3 + (n > 150) / 2 for n, p in enumerate(pairs)}
+    lines = [
+        f"{user};{item};{value:g}\n".replace(".", ",") for (user, item), value in cells.items()
+    ]
+    matrix = files.read("".join(lines))
+    assert cells_of(matrix) == cells
+    assert matrix.row_ids.to_pylist() == [str(user) for user in range(15)]
+
+
+def test_the_completed_matrix_lists_every_pair_in_the_same_dialect(files):
+    written = files.fill('user;item;rating\r\n"a;b";x;4,123456\r\nc;y;1\r\n')
+    lines = ["user;item;rating", '"a;b";x;4,123456', '"a;b";y;2,5', "c;x;2,5", "c;y;1", ""]
+    assert written.read_bytes().decode().split("\r\n") == lines
+
+
+def test_movielens(files, shared_data):
+    matrix = files.read(shared_data / "ratings" / "movielens-small.csv")
+    assert (matrix.observed.shape, len(matrix.observed)) == ((610, 9724), 100_836)
+    assert cells_of(matrix)["610", "170875"] == 3

@@ -1,0 +1,1 @@
+"""What the subcommands share: options, batches, display, reports and exit statuses."""

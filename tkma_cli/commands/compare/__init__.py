@@ -1,0 +1,1 @@
+"""`tkma compare` and `tkma residual-plot`: several methods on one problem."""

@@ -1,0 +1,193 @@
+"""Denoising, as a course."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tkma_cli.commands.common.options import RunOptions
+from tkma_cli.commands.compare.configurations import Entrant
+from tkma_cli.commands.denoise.input import make_request, read_scenes
+from tkma_cli.commands.denoise.options import ImageOptions
+from tkma_cli.commands.figures.canvas import check_figure
+from tkma_cli.commands.figures.gallery import Gallery
+from tkma_cli.denoising.pipeline import cut_parts
+from tkma_cli.denoising.scores import psnr_of, score_results
+from tkma_cli.denoising.settings import Settings
+from tkma_cli.denoising.tv.certificate import Certificate, CertifiedStop, Goal
+from tkma_cli.denoising.tv.gradient import choose_step, longest_step
+from tkma_cli.denoising.tv.problem import Problem
+from tkma_cli.denoising.tv.solver import FLOAT64, Part, make_problem
+from tkma_cli.engine.driver import Progress
+from tkma_cli.engine.history import Row
+from tkma_cli.engine.methods import Method
+from tkma_cli.engine.operator import Operator
+from tkma_cli.formats.files import input_name
+from tkma_cli.formats.images import read_image
+from tkma_cli.runtime.errors import UsageError
+from tkma_cli.runtime.messages import note
+from tkma_cli.runtime.threads import Workers
+
+# Working memory for each value: a method's vectors in float64, and the scoring.
+_BYTES_PER_VALUE = 280
+
+Duals = Sequence[np.ndarray]
+
+
+class _Together:
+    """The frames and channels of a file as one problem, whose vector is the list of their duals."""
+
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        self._problems = problems
+
+    def __call__(self, y: Duals, /) -> Duals:
+        return [T(dual) for T, dual in zip(self._problems, y, strict=True)]
+
+    def combine(self, *terms: tuple[float, Duals]) -> Duals:
+        return [T.combine(*((w, y[at]) for w, y in terms)) for at, T in enumerate(self._problems)]
+
+    def inner(self, a: Duals, b: Duals, c: Duals, d: Duals, /) -> float:
+        return sum(T.inner(*duals) for T, *duals in zip(self._problems, a, b, c, d, strict=True))
+
+
+class _ImageLane:
+    """It writes each image that it judges into the parts' `out`. `keep` is told of the last."""
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        problems: Sequence[Problem],
+        mu: float | list[float],
+        goal: Goal | None,
+        keep: Callable[[float | None], None],
+    ) -> None:
+        self._parts, self._problems, self._mu, self._keep = parts, problems, mu, keep
+        self._accept = None if goal is None else CertifiedStop(self._solve, goal)
+        self.T: Operator[Any] = _Together(problems)
+        self.start = [problem.start for problem in problems]
+
+    def norm(self, y: Duals) -> float:
+        zero = self.T.combine((0.0, y), (0.0, y))
+        return math.sqrt(self.T.inner(y, zero, y, zero))
+
+    def is_certified(self, now: Progress[Any]) -> bool:
+        return self._accept is None or self._accept(now)
+
+    def statistics(self, Ty: Duals) -> Row:
+        objective = self._solve(Ty).objective
+        psnr = psnr_of(self._parts, [part.out for part in self._parts])
+        return {"objective": objective, **({} if psnr is None else {"psnr": psnr})}
+
+    def conclude(self, Ty: Duals) -> dict[str, Any]:
+        certificate, scores = self._solve(Ty), score_results(self._parts)
+        self._keep(scores.get("psnr"))
+        return {
+            "objective": certificate.objective,
+            "mu": self._mu,
+            "tv": self._parts[0].model.tv,
+            "error_bound": certificate.error_bound,
+            **scores,
+        }
+
+    def _solve(self, Ty: Any) -> Certificate:
+        whole = Certificate()
+        for part, problem, dual in zip(self._parts, self._problems, Ty, strict=True):
+            part.out[...], certificate = problem.conclude(dual)
+            whole += certificate
+        return whole
+
+
+class ImageCourse:
+    patience = 100_000
+
+    def __init__(
+        self,
+        source: Path,
+        options: ImageOptions,
+        operator: str,
+        run: RunOptions,
+        gallery: Path | None = None,
+        title: str | None = None,
+    ) -> None:
+        self._source, self._options, self._run = source, options, run
+        self._gallery_path, self._title = gallery, title
+        self._request = make_request(options, run.seed)
+        self._settings = Settings(operator=operator, lam=options.lam, max_error=options.max_error)
+        self.operator = "sweep" if operator == "sweep" else "gradient"
+        self.inputs: dict[str, Path | None] = {
+            "the input": source,
+            "--reference": options.reference,
+        }
+        self.outputs = {"--gallery": gallery}
+        is_scored = options.reference is not None or options.add_noise is not None
+        self.score = "psnr" if is_scored else None
+        self.has_tolerance = options.max_error is not None
+        self._parts: list[Part] = []
+        self._gallery: Gallery | None = None
+
+    @contextmanager
+    def opened(self, entrants: list[Entrant]) -> Iterator[None]:
+        if self._gallery_path is not None:
+            check_figure("--gallery", self._gallery_path)
+        self._read()
+        methods = {entrant.method.name: entrant.method for entrant in entrants}
+        self._steps = {name: self._step_for(method) for name, method in methods.items()}
+        if self.operator == "sweep":
+            from tkma_cli.denoising.tv.sweep import load_kernels
+
+            for part in self._parts:
+                load_kernels(part.model.tv, part.x.ndim - 1, len(part.x), FLOAT64)
+        with Workers(self._run.threads) as self._workers:
+            yield
+        if self._gallery is not None and self._gallery_path is not None:
+            self._gallery.draw(self._gallery_path, self._title)
+
+    def lane(self, entrant: Entrant) -> _ImageLane:
+        method = entrant.method
+        settings = replace(self._settings, method=method, lam=self._steps[method.name])
+        problems = [
+            make_problem(part.x, part.model, settings, self.operator, workers=self._workers)
+            for part in self._parts
+        ]
+
+        def keep(psnr: float | None) -> None:
+            if self._gallery is not None:
+                self._gallery.add(entrant.label, self._first_result, psnr)
+
+        goal = Goal(settings.max_error) if self.has_tolerance else None
+        return _ImageLane(self._parts, problems, self._weights, goal, keep)
+
+    def _read(self) -> None:
+        image = read_image(self._source, _BYTES_PER_VALUE)
+        scenes = read_scenes(self._source, image, self._options, self._run.seed)
+        results = [np.empty(scene.pixels.shape) for scene in scenes]
+        weights = []
+        for scene, out in zip(scenes, results, strict=True):
+            models = scene.choose_models(self._request, Settings(threads=self._run.threads))
+            weights += [model.mu for model in models]
+            self._parts += cut_parts(scene.pixels, out, scene.layout, models, None, scene.reference)
+        if 0 in weights:
+            cause = "--mu is 0" if self._request.mu else "the μ chosen is 0"
+            raise UsageError(
+                f"{input_name(self._source)}: {cause}, which leaves nothing to solve. "
+                "Pass a --mu above 0."
+            )
+        self._weights = weights[0] if len(set(weights)) == 1 else weights
+        self._first_result = results[0]
+        if self._gallery_path is not None:
+            self._gallery = Gallery(scenes[0], psnr_of(self._parts, [p.x for p in self._parts]))
+
+    def _step_for(self, method: Method) -> float | None:
+        """--lam; or None, for the method's default, if it needs a shorter step than the others."""
+        lam = self._settings.lam
+        part = min(self._parts, key=lambda one: longest_step(one.model, len(one.x), method))
+        if lam and method.needs_short_step and lam > longest_step(part.model, len(part.x), method):
+            short = choose_step(None, part.model, len(part.x), method)
+            note(f"--lam {lam:g} is too long a step for {method.name}, which takes {short:g}.")
+            return None
+        choose_step(lam, part.model, len(part.x), method)
+        return lam

@@ -1,0 +1,63 @@
+"""`tkma complete`: its options and its help."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Typer
+
+from tkma_cli.commands.common.options import (
+    MethodOptions,
+    Output,
+    RunOptions,
+    StopOptions,
+    with_groups,
+)
+from tkma_cli.commands.complete.options import (
+    AnswerOptions,
+    GeneratedOptions,
+    ProblemOptions,
+    ReadingOptions,
+)
+
+
+@with_groups
+def complete(
+    inputs: Annotated[
+        list[Path] | None,
+        Argument(metavar="FILE", help="Tables, ratings, folders, or - for standard input."),
+    ] = None,
+    output: Output = None,
+    *,
+    answers: AnswerOptions,
+    problem: ProblemOptions,
+    reading: ReadingOptions,
+    generated: GeneratedOptions,
+    method: MethodOptions,
+    stop: StopOptions,
+    run: RunOptions,
+) -> int:
+    """Fill the holes of a table, or predict ratings, with a low-rank fit.
+
+    Finds the matrix X that minimises ½‖error on the observed cells‖² + penalty·‖X‖*, where the
+    nuclear norm ‖X‖* sums its singular values. With no options, held-out cells choose the penalty
+    and the rank. A table comes back as it was written, with only its holes filled.
+
+    Reads and writes CSV and other text, .xlsx, Parquet, .npy, .npz and Matrix Market, also gzipped.
+
+    \b
+    Examples:
+      tkma complete survey.csv -o filled.csv
+      tkma complete sensors.csv --missing -200 --ignore Station
+      tkma complete train.csv --test test.csv --top 10 -o picks.csv
+      tkma complete train.csv --save-model films.npz
+      tkma complete --model films.npz --query pairs.csv
+      tkma complete --size 100x100 --rank 30 --observed 0.2 --radius 30
+    """
+    from tkma_cli.commands.complete.run import Completer
+
+    completer = Completer(output, answers, problem, reading, generated, method, stop, run)
+    return completer.complete_all(inputs or [])
+
+
+def register(app: Typer) -> None:
+    app.command()(complete)

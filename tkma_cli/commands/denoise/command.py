@@ -1,0 +1,78 @@
+"""`tkma denoise`: its options and its help."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+from tkma_cli.commands.common.options import (
+    MethodOptions,
+    Output,
+    RunOptions,
+    StopOptions,
+    with_groups,
+)
+from tkma_cli.commands.denoise.options import ImageOptions
+from tkma_cli.runtime.errors import check_range
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    output: Output = None
+    quality: Annotated[int | None, Option(help="JPEG or WebP quality, from 1 to 100.")] = None
+    preview: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Also draw before, after and what was removed, side by side."),
+    ] = None
+
+    def __post_init__(self) -> None:
+        check_range("--quality", self.quality, at_least=1, at_most=100)
+
+
+@dataclass(frozen=True)
+class LargeOptions:
+    memory: Annotated[
+        str | None,
+        Option(metavar="SIZE", help="Use no more than this, such as 2GB, by working in blocks."),
+    ] = None
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Solve the blocks on this Dask cluster.")
+    ] = None
+
+
+@with_groups
+def denoise(
+    inputs: Annotated[
+        list[Path], Argument(metavar="IMAGE...", help="Images, folders, or - for standard input.")
+    ],
+    outputs: OutputOptions,
+    image: ImageOptions,
+    method: MethodOptions,
+    stop: StopOptions,
+    large: LargeOptions,
+    run: RunOptions,
+) -> int:
+    """Remove noise from images, stacks and volumes.
+
+    Finds the image u that minimises ½‖u − x‖² + μ·TV(u), where x is the input and the total
+    variation TV(u) sums the differences between neighbouring pixels. A larger μ smooths more.
+    By default the run stops once its distance to the exact answer is proved to be at most 3 % of
+    the change that it made.
+
+    \b
+    Examples:
+      tkma denoise photo.jpg -o clean.png             chooses the model and μ itself
+      tkma denoise noisy.png --mu 10 --t 0.5          writes noisy.denoised.png
+      tkma denoise stack.tif --axes ZYX --spacing 2,0.5,0.5
+      tkma denoise scans/ -o clean/ --strength 0.7
+      tkma denoise volume.zarr -o clean.zarr --memory 2GB
+      cat noisy.png | tkma denoise - --mu 10 > out.png
+    """
+    from tkma_cli.commands.denoise.run import Denoiser
+
+    return Denoiser(outputs, image, method, stop, large, run).denoise_all(inputs)
+
+
+def register(app: Typer) -> None:
+    app.command()(denoise)

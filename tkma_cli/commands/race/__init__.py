@@ -1,1 +1,0 @@
-"""Racing the methods on one problem, for `compare` and `residual-plot`."""

@@ -1,0 +1,1 @@
+"""The nuclear-norm problem, its operators and its certificate."""

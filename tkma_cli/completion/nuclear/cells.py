@@ -1,0 +1,131 @@
+"""The passes over the observed cells that solvers need, and their NumPy form for small matrices."""
+
+from typing import Protocol
+
+import numpy as np
+
+from tkma_cli.completion.observed import Observed
+from tkma_cli.runtime.threads import SERIAL, Workers
+
+CG_STEPS = 2
+# Up to this size a dense pass costs less than importing Numba saves.
+_DENSE_CELLS = 150_000
+
+
+class Residual(Protocol):
+    """R = P(A − X), with ‖R‖² and ⟨R, X⟩."""
+
+    squared: float
+    alignment: float
+
+    def times(self, block: np.ndarray, side: int = 0) -> np.ndarray:
+        """R·block, or for side 1 Rᵀ·block."""
+
+
+class Cells(Protocol):
+    """Side 0 is the rows and side 1 the columns. Factors are padded to a multiple of `lanes`."""
+
+    shape: tuple[int, int]
+    counts: tuple[np.ndarray, np.ndarray]
+    dtype: type[np.floating]
+    lanes: int
+    workers: Workers
+
+    def improve(
+        self, side: int, own: np.ndarray, other: np.ndarray, ridge: float, omega: float
+    ) -> float:
+        """Move each row of `own` ω times as far as conjugate gradients take it. Returns ‖R‖²."""
+
+    def residual(self, left: np.ndarray, right: np.ndarray) -> Residual:
+        """For X = left·rightᵀ, in double precision. The factors need no padding."""
+
+
+def is_small(observed: Observed) -> bool:
+    return observed.shape[0] * observed.shape[1] <= _DENSE_CELLS
+
+
+def load_kernels(observed: Observed, dtype: type[np.floating]) -> None:
+    """Load the compiled code that `make_cells` will need, so that no solve is charged for it."""
+    if not is_small(observed):
+        from tkma_cli.completion.nuclear.sparse_cells import warm_up
+
+        warm_up(dtype)
+
+
+def make_cells(observed: Observed, dtype: type[np.floating], workers: Workers) -> Cells:
+    """`dtype` is the least precision that will do."""
+    if is_small(observed):
+        return DenseCells(observed)
+    from tkma_cli.completion.nuclear.sparse_cells import SparseCells
+
+    return SparseCells(observed, dtype, workers)
+
+
+class DenseResidual:
+    def __init__(self, errors: np.ndarray, fitted: np.ndarray) -> None:
+        self._errors = errors
+        self.squared = float(np.vdot(errors, errors))
+        self.alignment = float(np.vdot(errors, fitted))
+
+    def times(self, block: np.ndarray, side: int = 0) -> np.ndarray:
+        return (self._errors.T if side else self._errors) @ block
+
+
+class DenseCells:
+    dtype: type[np.floating] = np.float64
+    lanes = 1
+    workers = SERIAL
+
+    def __init__(self, observed: Observed) -> None:
+        self.shape = observed.shape
+        self.counts = observed.row_counts, observed.column_counts
+        data, mask = observed.to_array(), observed.to_mask()
+        self._sides = (data, mask), (data.T.copy(), mask.T.copy())
+
+    def improve(
+        self, side: int, own: np.ndarray, other: np.ndarray, ridge: float, omega: float
+    ) -> float:
+        data, mask = self._sides[side]
+        scale = _ratio(1.0, mask @ np.square(other) + ridge)
+        errors = data - mask * (own @ other.T)
+        start, first_errors = own.copy(), errors.copy()
+        direction, before = np.zeros_like(own), np.zeros((len(own), 1))
+        for _ in range(CG_STEPS):
+            gradient = errors @ other - ridge * own
+            size = _row_dots(scale * gradient, gradient)
+            direction = scale * gradient + _ratio(size, before) * direction
+            moves = direction @ other.T
+            moves *= mask
+            length = _ratio(size, _row_dots(moves, moves) + _row_dots(ridge * direction, direction))
+            own += length * direction
+            errors -= np.multiply(moves, length, out=moves)
+            before = size
+        own += (omega - 1) * (own - start)
+        errors += (omega - 1) * (errors - first_errors)
+        return float(np.vdot(errors, errors))
+
+    def residual(self, left: np.ndarray, right: np.ndarray) -> Residual:
+        data, mask = self._sides[0]
+        fitted = left @ right.T
+        return DenseResidual(data - mask * fitted, fitted)
+
+
+def _row_dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", a, b)[:, None]
+
+
+def _ratio(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
+    """a / b, and 0 where b vanishes."""
+    return np.divide(a, b, out=np.zeros_like(b), where=b > 1e-100)
+
+
+def aligned_empty(shape: tuple[int, int], dtype: type[np.floating]) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector of a padded row straddles two."""
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def padded_width(rank: int, lanes: int) -> int:
+    return max(-(-rank // lanes), 1) * lanes

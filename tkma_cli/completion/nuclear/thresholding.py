@@ -1,0 +1,154 @@
+"""The paper's operator: a gradient step, then the proximal map of the singular values."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tkma_cli.completion.nuclear.formulations import Form
+from tkma_cli.completion.nuclear.lowrank import LowRank, svd, thin_qr
+from tkma_cli.completion.observed import Observed
+from tkma_cli.engine.operator import ArraySpace
+
+_DENSE_CELLS = 300_000
+# A narrow, mostly observed matrix stays dense at any length: its memory follows the cells anyway.
+_NARROW, _MOSTLY_OBSERVED = 200, 0.25
+
+_OVERSAMPLING = 8
+_FIRST_RANK = 24
+_MOST_POWER_STEPS = 4
+# The subspace's error, as a share of the step that T takes.
+_SUBSPACE_ERROR = 0.1
+
+
+def stays_dense(observed: Observed) -> bool:
+    height, width = observed.shape
+    is_narrow = min(height, width) <= _NARROW and observed.density >= _MOSTLY_OBSERVED
+    return height * width <= _DENSE_CELLS or is_narrow
+
+
+class DenseGradient(ArraySpace):
+    """On whole arrays, by a full SVD. `objective` is that of the latest Tx."""
+
+    def __init__(self, observed: Observed, form: Form, step: float, max_rank: int) -> None:
+        self._data, self._mask = observed.to_array(), observed.to_mask()
+        self._form, self._step, self._max_rank = form, step, max_rank
+        self.objective = math.inf
+
+    def __call__(self, x: np.ndarray, /) -> np.ndarray:
+        moved = x + self._step * (self._data - self._mask * x)
+        if not np.isfinite(moved).all():
+            return moved
+        left, values, right = svd(moved)
+        kept = self._form.shrink(values[: self._max_rank], self._step)
+        Tx = LowRank(left, kept, right).select(slice(np.count_nonzero(kept))).to_array()
+        residual = self._data - self._mask * Tx
+        self.objective = self._form.objective(float(np.vdot(residual, residual)), float(kept.sum()))
+        return Tx
+
+    def start(self, warm: LowRank | None) -> np.ndarray:
+        """The paper's start is P(A)."""
+        return self._data if warm is None else warm.to_array()
+
+    def matrix(self, x: np.ndarray) -> LowRank:
+        return LowRank.from_array(x)
+
+
+class FactoredSpace:
+    """The vector work of an operator whose vectors are `LowRank`."""
+
+    def combine(self, *terms: tuple[float, LowRank]) -> LowRank:
+        left = np.hstack([weight * X.left * X.values for weight, X in terms])
+        return LowRank.from_product(left, np.hstack([X.right for _, X in terms]))
+
+    def inner(self, a: LowRank, b: LowRank, c: LowRank, d: LowRank, /) -> float:
+        """The differences are taken in a common basis; expanding the product would cancel them."""
+        distinct = list(dict.fromkeys((a, b, c, d)))
+        if not any(X.rank for X in distinct):
+            return 0.0
+        cuts = np.cumsum([X.rank for X in distinct])[:-1]
+        lefts = np.hsplit(np.linalg.qr(np.hstack([X.left for X in distinct]), mode="r"), cuts)
+        rights = np.hsplit(np.linalg.qr(np.hstack([X.right for X in distinct]), mode="r"), cuts)
+        cores = {
+            X: (left * X.values) @ right.T
+            for X, left, right in zip(distinct, lefts, rights, strict=True)
+        }
+        return float(np.vdot(cores[a] - cores[b], cores[c] - cores[d]))
+
+
+class FactoredGradient(FactoredSpace):
+    """By a randomized SVD of sparse plus low rank. `objective` is that of the latest Tx.
+
+    The SVD starts from the last subspace. While its smallest singular value is not cut, the
+    subspace grows with each call: the first calls would otherwise ask for nearly full rank.
+    """
+
+    def __init__(
+        self,
+        observed: Observed,
+        form: Form,
+        step: float,
+        max_rank: int,
+        random: np.random.Generator,
+    ) -> None:
+        from scipy.sparse import csr_array
+
+        self._csr_array = csr_array
+        order, self._starts = observed.by_row()
+        self._cells = observed.select(order)
+        self._form, self._step, self._max_rank, self._random = form, step, max_rank, random
+        self._subspace = np.zeros((observed.shape[1], 0))
+        self._rank = _FIRST_RANK
+        self._latest = LowRank.zero(observed.shape), self._cells.values
+        self.objective = math.inf
+
+    def __call__(self, X: LowRank, /) -> LowRank:
+        errors = self._latest[1] if X is self._latest[0] else self._errors(X)
+        sparse = self._csr_array(
+            (self._step * errors, self._cells.columns, self._starts), self._cells.shape
+        )
+        TX = self._threshold(X, sparse)
+        errors = self._errors(TX)
+        self._latest = TX, errors
+        self.objective = self._form.objective(float(errors @ errors), TX.nuclear_norm)
+        return TX
+
+    def start(self, warm: LowRank | None) -> LowRank:
+        """P(A) has no low rank, so the start is zero."""
+        if warm is None:
+            return LowRank.zero(self._cells.shape)
+        self._subspace, self._rank = warm.right, warm.rank + _OVERSAMPLING
+        return warm
+
+    def matrix(self, X: LowRank) -> LowRank:
+        return X
+
+    def _errors(self, X: LowRank) -> np.ndarray:
+        return self._cells.values - X.at(self._cells.rows, self._cells.columns)
+
+    def _threshold(self, X: LowRank, sparse: Any) -> LowRank:
+        def times(block: np.ndarray) -> np.ndarray:
+            return sparse @ block + (X.left * X.values) @ (X.right.T @ block)
+
+        rank = min(self._rank, self._max_rank)
+        image = times(self._test_block(min(rank + _OVERSAMPLING, *self._cells.shape)))
+        for _ in range(_MOST_POWER_STEPS):
+            basis = thin_qr(image)[0]
+            right, values, rotation = svd(
+                sparse.T @ basis + (X.right * X.values) @ (X.left.T @ basis)
+            )
+            left, image = basis @ rotation, times(right)
+            kept = self._form.shrink(values[:rank], self._step)
+            TX = LowRank(left[:, :rank], kept, right[:, :rank]).trimmed()
+            found = slice(TX.rank)
+            misses = image[:, found] - TX.left * values[found]
+            error = np.linalg.norm(misses * (TX.values / values[found]))
+            if error**2 <= _SUBSPACE_ERROR**2 * self.inner(X, TX, X, TX):
+                break
+        self._subspace, self._rank = right, TX.rank + _OVERSAMPLING
+        return TX
+
+    def _test_block(self, size: int) -> np.ndarray:
+        known = self._subspace[:, :size]
+        fresh = self._random.standard_normal((len(known), size - known.shape[1]))
+        return np.hstack([known, fresh])

@@ -1,0 +1,136 @@
+"""Offsets and scales: from the data to the bare problem, and from its solution to a model."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+
+from tkma_cli.completion.model import Model
+from tkma_cli.completion.nuclear.lowrank import LowRank, entries
+from tkma_cli.completion.observed import Kind, Observed, blocks, sum_by
+from tkma_cli.completion.options import Settings
+from tkma_cli.completion.ratings.biases import Offsets, fit_column_means, fit_offsets
+
+_BLOCK = 1 << 16
+# A column that varies by less than this share of its size is constant but for rounding.
+_CONSTANT = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """A solution in the bare problem's units, with the ridge that its rows obey (see `Model`).
+
+    `column_offsets` add to those of the scaling.
+    """
+
+    left: np.ndarray
+    right: np.ndarray
+    ridge: float
+    column_offsets: np.ndarray | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """value = centres[j] + scales[j]·(offsets of i and j + bare value).
+
+    `unit` is the part of every scale that only keeps the numbers near 1. It is a power of four, so
+    it rounds nothing, and penalties, radii and reports are stated without it.
+    """
+
+    style: Kind | Literal["plain"]
+    centres: np.ndarray
+    scales: np.ndarray
+    offsets: Offsets
+    unit: float
+    bounds: tuple[float, float]
+
+    @classmethod
+    def choose(cls, observed: Observed, kind: Kind, settings: Settings) -> Self:
+        width = observed.shape[1]
+        none = Offsets(0.0, np.zeros(observed.shape[0]), np.zeros(width))
+        bounds = (-math.inf, math.inf) if settings.bounds is None else settings.bounds
+        lowest, highest = float(observed.values.min()), float(observed.values.max())
+        if settings.plain:
+            unit = _power_of_four(max(-lowest, highest))
+            return cls("plain", np.zeros(width), np.full(width, unit), none, unit, bounds)
+        if kind == "table":
+            return cls(kind, *_column_moments(observed), none, 1.0, bounds)
+        unit = _power_of_four(highest / 2 - lowest / 2)
+        centres = np.full(width, lowest / 2 + highest / 2)
+        if settings.bounds is None:
+            bounds = lowest, highest
+        scaling = cls(kind, centres, np.full(width, unit), none, unit, bounds)
+        return scaling.beside(LowRank.zero(observed.shape), observed)
+
+    def beside(self, X: LowRank, observed: Observed) -> Self:
+        """With the offsets fitted anew, to what X leaves of these cells."""
+        if self.style == "plain":
+            return self
+        left, right = (factor.astype(np.float32) for factor in X.balanced())
+        rest = np.empty(len(observed))
+        for part, i, j, values in self._standardised(observed):
+            rest[part] = values - entries(left, right, i, j) if X.rank else values
+        fit = fit_offsets if self.style == "ratings" else fit_column_means
+        return replace(self, offsets=fit(observed, rest))
+
+    def bare(self, observed: Observed) -> Observed:
+        offsets, bare = self.offsets, np.empty(len(observed))
+        for part, i, j, values in self._standardised(observed):
+            if self.style != "plain":
+                values -= offsets.mean + offsets.rows[i] + offsets.columns[j]
+            bare[part] = values
+        return observed.with_values(bare)
+
+    def model(self, factors: Factors) -> Model:
+        offsets = self.offsets
+        # Only ratings share a centre. To take one out of a table would round its small columns.
+        shared = float(self.centres[0]) if self.style == "ratings" else 0.0
+        columns = self.scales * (offsets.columns + factors.column_offsets)
+        return Model(
+            row_factors=factors.left,
+            column_factors=factors.right,
+            row_offsets=self.unit * offsets.rows,
+            column_offsets=self.centres - shared + columns,
+            column_scales=self.scales,
+            mean=shared + self.unit * offsets.mean,
+            ridge=float(factors.ridge),
+            offset_ridge=offsets.row_ridge,
+            lower=float(self.bounds[0]),
+            upper=float(self.bounds[1]),
+        )
+
+    def _standardised(
+        self, observed: Observed
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+        for part in blocks(len(observed), _BLOCK):
+            i, j = observed.rows[part], observed.columns[part]
+            by_column = j if self.style == "table" else 0
+            yield (
+                part,
+                i,
+                j,
+                (observed.values[part] - self.centres[by_column]) / self.scales[by_column],
+            )
+
+
+def _power_of_four(size: float) -> float:
+    return 4.0 ** ((math.frexp(size)[1] - 1) // 2) if size > 0 else 1.0
+
+
+def _column_moments(observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean and standard deviation. An empty one gets the mean of all cells."""
+    columns, width = observed.columns, observed.shape[1]
+    counts = np.maximum(observed.column_counts, 1)
+    sizes = np.zeros(width)
+    np.maximum.at(sizes, columns, np.abs(observed.values))
+    sizes[sizes == 0] = 1
+    # In units of each column's largest value, squares neither overflow nor vanish.
+    values = observed.values / sizes[columns]
+    means = sum_by(columns, values, width) / counts
+    values -= means[columns]
+    deviations = np.sqrt(sum_by(columns, np.square(values, out=values), width) / counts)
+    centres = means * sizes
+    centres[observed.column_counts == 0] = centres @ (observed.column_counts / len(observed))
+    return centres, np.where(deviations > _CONSTANT, deviations, 1) * sizes

@@ -1,1 +1,0 @@
-"""Solving an image that lies on disk: blocks of tiles, as Dask tasks."""

@@ -1,0 +1,140 @@
+"""What small overlapping patches of a sample hold: brightness, and power by band of frequencies.
+
+Planes are an array (planes, channels, rows, columns) whose first channel is brightness.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tkma_cli.denoising.tv.model import cosine_basis
+
+# The stride is prime to the edge, so patches do not line up with a JPEG's blocks.
+_EDGE, _STRIDE = 8, 3
+# Where one band ends and the next begins, as shares of the highest frequency along an axis.
+_BAND_LIMITS = (0.15, 0.3, 0.45, 0.6, 0.76, 0.95)
+# Noise leaves no square of this edge at the lowest or highest value, unless it was cut off there.
+_CLIPPED_EDGE = 3
+# Added to all power, so that ratios exist. Planes are scaled to vary by about 1.
+_LEAST_POWER = 1e-18
+
+
+@dataclass(frozen=True)
+class Bands:
+    """From coarse to fine: each band's mean frequency, and its number of cosine coefficients."""
+
+    frequencies: np.ndarray
+    sizes: np.ndarray
+
+
+@dataclass(frozen=True)
+class Patches:
+    """`power` is (patches, channels, bands): white noise has its variance in every band.
+
+    `evenness` is (mean |d|)² / mean d², over the differences d in brightness between neighbours.
+    It is 2/π for Gaussian noise of any spectrum, and less where a few edges stand out.
+    """
+
+    bands: Bands
+    power: np.ndarray
+    brightness: np.ndarray
+    evenness: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.power)
+
+    def subset(self, indices: np.ndarray) -> "Patches":
+        parts = self.power, self.brightness, self.evenness
+        return Patches(self.bands, *(part[indices] for part in parts))
+
+
+def measure_patches(planes: np.ndarray) -> Patches | None:
+    """The patches that can show noise, if any: not constant, clipped or mostly missing."""
+    shape = _window_shape(planes.shape[2:], _EDGE)
+    size = shape[0] * shape[1]
+    corners = np.s_[..., ::_STRIDE, ::_STRIDE]
+    known = np.isfinite(planes[:, 0])
+    counts = _window_sums(known, shape)[corners]
+    usable = _window_sums(_find_blank(planes), shape)[corners] == 0
+    usable &= counts >= max(2, counts.max() // 2)
+    if not usable.any():
+        return None
+    windows = sliding_window_view(planes, shape, axis=(2, 3)).transpose(0, 2, 3, 1, 4, 5)
+    values = windows[:, ::_STRIDE, ::_STRIDE][usable]
+    evenness = _evenness(values[:, 0])
+    if not known.all():
+        # A patch's mean adds no power, so white noise stays white and only gets thinner.
+        values = np.where(np.isnan(values), np.nanmean(values, (2, 3), keepdims=True), values)
+    # Many small products, which BLAS does without threads of its own.
+    coefficients = values.reshape(len(values), -1, size) @ np.kron(*map(cosine_basis, shape)).T
+    bands, averaging = _cut_bands(shape)
+    power = coefficients**2 @ averaging * ((size - 1) / (counts[usable] - 1))[:, None, None]
+    # Means of integers tie. A trace of the slope orders them, where rounding would otherwise.
+    brightness = (coefficients[:, 0, 0] + 1e-2 * coefficients[:, 0, 1]) / np.sqrt(size)
+    return Patches(bands, power + _LEAST_POWER, brightness, evenness)
+
+
+def local_brightness(planes: np.ndarray) -> np.ndarray:
+    """(planes, rows, columns): the mean of the known pixels in a 5×5 square around each."""
+    padded = np.pad(planes[:, 0], ((0, 0), (2, 2), (2, 2)), constant_values=np.nan)
+    known = np.isfinite(padded)
+    total = _window_sums(np.where(known, padded, 0), (5, 5))
+    return total / np.maximum(_window_sums(known, (5, 5)), 1)
+
+
+def _find_blank(planes: np.ndarray) -> np.ndarray:
+    """(planes, rows, columns): the pixels in or beside an area that is constant or clipped."""
+    brightness = planes[:, 0]
+    clipped = np.isin(
+        brightness, (np.fmin.reduce(brightness, None), np.fmax.reduce(brightness, None))
+    )
+    padded = np.pad(planes, ((0, 0), (0, 0), (1, 0), (1, 0)), "edge")
+    level = ((planes == padded[..., 1:, :-1]) & (planes == padded[..., :-1, 1:])).all(axis=1)
+    return _near_squares(clipped, _CLIPPED_EDGE) | _near_squares(level, _EDGE)
+
+
+def _near_squares(mask: np.ndarray, edge: int) -> np.ndarray:
+    """The pixels within a stride of a square that lies wholly in the mask."""
+    rows, columns = shape = _window_shape(mask.shape[1:], edge)
+    full = _window_sums(mask, shape) == rows * columns
+    padded = np.pad(full, [(0, 0), *((length - 1 + _STRIDE,) * 2 for length in shape)])
+    return _window_sums(padded, (rows + 2 * _STRIDE, columns + 2 * _STRIDE)) > 0
+
+
+def _window_sums(planes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The sum of every window that fits in (planes, rows, columns)."""
+    sums = planes.astype(np.int16) if planes.dtype == bool else planes
+    for axis, edge in enumerate(shape, start=1):
+        first, *others = np.moveaxis(sliding_window_view(sums, edge, axis), -1, 0)
+        sums = sum(others, first)
+    return sums
+
+
+def _window_shape(plane: tuple[int, ...], edge: int) -> tuple[int, int]:
+    """A square, or in a narrow image a longer strip."""
+    longest = edge if min(plane) >= edge else 2 * edge
+    return min(plane[0], longest), min(plane[1], longest)
+
+
+def _evenness(patches: np.ndarray) -> np.ndarray:
+    count, total, squares = np.zeros((3, len(patches)))
+    for axis in (1, 2):
+        steps = abs(np.diff(patches, axis=axis))
+        missing = np.isnan(steps)
+        steps[missing] = 0
+        count += np.count_nonzero(~missing, axis=(1, 2))
+        total += np.einsum("pij->p", steps)
+        squares += np.einsum("pij,pij->p", steps, steps)
+    return total**2 / (count * squares + _LEAST_POWER)
+
+
+def _cut_bands(shape: tuple[int, int]) -> tuple[Bands, np.ndarray]:
+    """The bands that a patch has, and the matrix that averages its coefficients over each."""
+    lowest = np.hypot.outer(*(np.arange(n) / n for n in shape)).ravel()
+    # Coefficient k stands for the frequencies from k to k + 1.
+    middle = np.hypot.outer(*((np.arange(n) + (n > 1) / 2) / n for n in shape)).ravel()
+    band = np.where(lowest > 0, np.searchsorted(_BAND_LIMITS, lowest), -1)
+    members = band[:, None] == sorted(set(band[1:]))
+    sizes = members.sum(axis=0)
+    return Bands(middle @ members / sizes, sizes), members / sizes

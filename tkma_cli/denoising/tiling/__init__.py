@@ -1,0 +1,1 @@
+"""Solving an image tile by tile."""

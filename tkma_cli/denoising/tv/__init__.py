@@ -1,0 +1,1 @@
+"""The total-variation (ROF) model, its operators and its certificate."""

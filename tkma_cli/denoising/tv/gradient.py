@@ -1,0 +1,118 @@
+"""The paper's operator, in NumPy: T(y) = project(y + B(x − λBᵀy)), from y⁰ = Bx."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from tkma_cli.denoising.tv.certificate import Certificate
+from tkma_cli.denoising.tv.model import Model
+from tkma_cli.denoising.tv.problem import inner_radius
+from tkma_cli.engine.methods import Method
+from tkma_cli.engine.operator import ArraySpace
+from tkma_cli.runtime.errors import UsageError
+
+
+def longest_step(model: Model, channels: int, method: Method) -> float:
+    """The limit on λ: 2/L, or 1/L for a method that needs a short step."""
+    return (1 if method.needs_short_step else 2) / model.lipschitz(channels)
+
+
+def choose_step(lam: float | None, model: Model, channels: int, method: Method) -> float:
+    limit = longest_step(model, channels, method)
+    if lam is None:
+        return 0.999 * limit
+    if lam > limit or (lam == limit and not method.needs_short_step):
+        valid = (
+            f"at most {limit:g} for {method.name}"
+            if method.needs_short_step
+            else f"below {limit:g}"
+        )
+        raise UsageError(f"--lam is {lam:g}, but on this image must be above 0 and {valid}.")
+    return lam
+
+
+class GradientProblem(ArraySpace):
+    def __init__(
+        self,
+        x: np.ndarray,
+        model: Model,
+        lam: float,
+        dtype: DTypeLike = np.float64,
+        dual: np.ndarray | None = None,
+    ) -> None:
+        self._model, self._lam = model, lam
+        self._x = np.empty(x.shape, dtype)
+        model.normalise(x, self._x)
+        self._known = ~np.isnan(self._x)
+        self._x[~self._known] = 0
+        self._weights = self._edge_weights()
+        self.start = self._gradient(self._x) if dual is None else np.asarray(dual, dtype) / lam
+
+    def __call__(self, y: np.ndarray, /) -> np.ndarray:
+        moved = self._gradient(self._image(y))
+        moved += y
+        radius = inner_radius(y.dtype) / self._lam
+        if self._model.tv == "anisotropic":
+            return np.clip(moved, -radius, radius, out=moved)
+        moved *= radius / np.maximum(self._lengths(moved), radius)
+        return moved
+
+    def inner(self, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray, /) -> float:
+        return self._model.mu * super().inner(a, b, c, d) * self._model.mu
+
+    def estimate(self, y: np.ndarray) -> Certificate:
+        return self._certify(y, self._image(y))
+
+    def conclude(self, y: np.ndarray) -> tuple[np.ndarray, Certificate]:
+        y = np.asarray(y, np.float64)
+        u = self._image(y)
+        return self._model.restore(np.where(self._known, u, np.nan)), self._certify(y, u)
+
+    def dual(self, y: np.ndarray) -> np.ndarray:
+        return self._lam * y
+
+    def _certify(self, y: np.ndarray, u: np.ndarray) -> Certificate:
+        gradient = self._gradient(u)
+        lengths = abs(gradient) if self._model.tv == "anisotropic" else self._lengths(gradient)
+        tv = lengths.sum(dtype=float)
+        gap = tv - self._lam * (gradient * y).sum(dtype=float)
+        change, size = (np.square(part).sum(dtype=float) for part in (u - self._x, self._x))
+        sums = np.array([np.count_nonzero(self._known), gap, tv, change, size])
+        return Certificate.from_normalised(sums, self._model.mu, self._x.dtype)
+
+    def _lengths(self, field: np.ndarray) -> np.ndarray:
+        over = "ac...,ac...->..." if self._model.tv == "colour" else "a...,a...->..."
+        return np.sqrt(np.einsum(over, field, field))
+
+    def _edge_weights(self) -> np.ndarray | None:
+        """Each edge's factor in B, 0 at a missing value. None if all are 1."""
+        weights = np.outer(self._model.axis_weights, self._model.channel_weights(len(self._x)))
+        weights = weights.astype(self._x.dtype).reshape(weights.shape + (1,) * len(weights))
+        if self._known.all():
+            return None if (weights == 1).all() else weights
+        neighbours = [np.roll(self._known, 1, axis) for axis in range(1, self._x.ndim)]
+        return weights * (self._known & neighbours)
+
+    def _gradient(self, u: np.ndarray) -> np.ndarray:
+        """Bu. Flat differences are the quickest; those that wrap around are then cleared."""
+        field = np.empty((u.ndim - 1, *u.shape), u.dtype)
+        flat = u.ravel()
+        for axis, (part, stride) in enumerate(zip(field, self._strides(), strict=True), start=1):
+            np.subtract(flat[stride:], flat[:-stride], out=part.reshape(-1)[stride:])
+            part[(slice(None),) * axis + (0,)] = 0
+        if self._weights is not None:
+            field *= self._weights
+        return field
+
+    def _image(self, y: np.ndarray) -> np.ndarray:
+        """x − λBᵀy. It relies on y being zero where B has no edge, as every iterate is."""
+        field = y if self._weights is None else y * self._weights
+        u = field.sum(axis=0)
+        flat = u.reshape(-1)
+        for part, stride in zip(field, self._strides(), strict=True):
+            flat[:-stride] -= part.ravel()[stride:]
+        u *= -self._lam
+        u += self._x
+        return u
+
+    def _strides(self) -> list[int]:
+        return [int(np.prod(self._x.shape[axis:])) for axis in range(2, self._x.ndim + 1)]

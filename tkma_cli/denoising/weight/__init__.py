@@ -1,0 +1,1 @@
+"""Choosing μ by Stein's unbiased risk estimate."""

@@ -1,0 +1,86 @@
+"""Stein's unbiased estimate of the squared error (SURE), and the μ at which it is least.
+
+For x = clean + noise of covariance Σ, the error of u(x) is, but for a constant, expected to be
+‖u − x‖² + 2·trace(Σ·∂u/∂x). For a probe b drawn like the noise, that trace is ⟨b, ∂u/∂x·b⟩.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tkma_cli.denoising.settings import Settings
+from tkma_cli.denoising.tv.model import Model
+from tkma_cli.denoising.tv.solver import FLOAT32, make_problem
+from tkma_cli.engine.driver import Stop, run
+from tkma_cli.engine.methods import choose_method
+from tkma_cli.runtime.threads import Workers
+
+# The share of the probe that the finite difference adds. A larger one overrates μ.
+_NUDGE = 0.02
+# In units of the noise. Beyond this, float32 would lose the nudge.
+_LARGEST = 2000.0
+# A tile's rim has fewer neighbours than it has in the image, so it is not scored.
+_RIM = 2
+# For each operator, a method and its evaluations. The best μ settles long before the image does.
+_RUNS = {"gradient": ("fista", 30), "sweep": ("fista", 5)}
+# The μ that are tried are start·_RATIO^step.
+_RATIO, _LOWEST_STEP, _HIGHEST_STEP = 1.6, -5, 3
+
+
+class Risk:
+    """SURE as a function of μ, on (tiles, colours, *space) in units of the noise."""
+
+    def __init__(
+        self,
+        tiles: np.ndarray,
+        probe: np.ndarray,
+        tv: str,
+        axis_weights: tuple[float, ...],
+        operator: str,
+    ) -> None:
+        self._tv, self._axis_weights, self._operator = tv, axis_weights, operator
+        middles = np.array([np.median(tile[np.isfinite(tile)]) for tile in tiles])
+        tiles = np.clip((tiles.T - middles).T, -_LARGEST, _LARGEST)
+        # As one problem, the two take the same steps, and so differ by the nudge alone.
+        self._pair = _join(np.concatenate([tiles, tiles + _NUDGE * probe]))
+        rims = [min(_RIM, length // 8) for length in tiles.shape[2:]]
+        inner = np.s_[:, :, *(slice(rim, -rim or None) for rim in rims)]
+        scored = np.full(tiles.shape, np.nan)
+        scored[inner] = probe[inner]
+        self._probe = _join(scored)
+
+    def __call__(self, mu: float) -> float:
+        method, evaluations = _RUNS[self._operator]
+        settings, model = Settings(choose_method(method)), Model(self._tv, mu, self._axis_weights)
+        zero = np.zeros((self._pair.ndim - 1, *self._pair.shape), FLOAT32)
+        problem = make_problem(self._pair, model, settings, self._operator, FLOAT32, zero)
+        ended = run(settings.method, problem, problem.start, Stop(max_evals=evaluations))
+        u, nudged = np.split(problem.conclude(ended.step.Tx)[0], 2, axis=1)
+        x = self._pair[:, : u.shape[1]]
+        return float(np.nansum((u - x) ** 2 + 2 / _NUDGE * self._probe * (nudged - u), dtype=float))
+
+
+def find_least(risk: Callable[[float], float], start: float, workers: Workers) -> float:
+    """Walk downhill from `start` until the risk rises, and take the vertex of a parabola."""
+    risks: dict[int, float] = {}
+    best = 0
+    while untried := [step for step in (best - 1, best, best + 1) if step not in risks]:
+        values = workers.map(risk, [start * _RATIO**step for step in untried])
+        risks.update(zip(untried, values, strict=True))
+        best = min(risks, key=risks.__getitem__)
+        if best in (_LOWEST_STEP, _HIGHEST_STEP):
+            return start * _RATIO**best
+    # The risk falls steeply and rises gently. Against 1/μ it is close to a parabola.
+    below, above = risks[best - 1] - risks[best], risks[best + 1] - risks[best]
+    if below == above == 0:
+        return start * _RATIO**best
+    vertex = 1 + (_RATIO - 1) / 2 * (above * _RATIO - below / _RATIO) / (above * _RATIO + below)
+    return start * _RATIO**best / vertex
+
+
+def _join(tiles: np.ndarray) -> np.ndarray:
+    """One image of all the tiles, each followed by a missing layer that keeps them apart."""
+    count, colours, length, *rest = tiles.shape
+    joined = np.full((colours, count, length + 1, *rest), np.nan, FLOAT32)
+    joined[:, :, :length] = tiles.swapaxes(0, 1)
+    return joined.reshape(colours, -1, *rest)

@@ -1,0 +1,193 @@
+"""Where a table starts: title rows, then a header or none, then perhaps a row of units."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from tkma_cli.formats.tables.hints import Hints
+from tkma_cli.formats.tables.spelling import fold, is_hole, is_number, names_an_id, role_of
+
+Row = Sequence[str]
+_LABEL_NAMES = ("name", "label", "sample", "gene", "country", "date", "time", "year")
+_YEARS = range(1700, 2201)
+
+
+@dataclass(frozen=True)
+class Frame:
+    header: int | None
+    first: int
+    """The first row after the titles, the header and its units."""
+
+
+def is_blank(row: Row) -> bool:
+    return not any(cell.strip() for cell in row)
+
+
+def is_remark(row: Row, width: int) -> bool:
+    """A comment or a code fence."""
+    return len(row) != width and row[0].lstrip().startswith(("#", "%", "//", "```"))
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    widths = Counter(len(row) for row in rows if not is_blank(row))
+    return max(widths, key=lambda width: (width > 1, widths[width] * width), default=1)
+
+
+def find_frame(rows: Sequence[Row], hints: Hints) -> Frame:
+    """From the first rows of a sheet. `hints.header` counts those rows from 1."""
+    if hints.header:
+        return Frame(hints.header - 1, hints.header)
+    width = usual_width(rows)
+    used = [i for i, row in enumerate(rows) if _may_belong(row, width)]
+    if not used:
+        return Frame(None, len(rows))
+    marked = {marker.strip().lower() for marker in hints.missing}
+    kinds = {i: [_kind(cell, marked) for cell in rows[i]] for i in used}
+    start = _skip_titles(rows, used, width)
+    numeric = _numeric_columns([kinds[i] for i in used[len(used) // 2 :]], kinds[start])
+    if hints.header == 0:
+        return Frame(None, start)
+    known = set(map(fold, hints.known_names))
+    named = [i for i in used if len(known & set(map(fold, rows[i]))) > len(known) / 2][:1]
+    wordy = _wordy_rows([i for i in used if i >= start], kinds, numeric)
+    if wordy or named == [start]:
+        # Of several, the fullest names the columns; the others hold groups or units.
+        header = max(wordy or named, key=lambda i: (i in named, len(set(rows[i]) - {""})))
+        first = max(wordy or named) + 1
+        return Frame(header, first + (first < len(rows) and _is_rule(rows[first])))
+    body = [rows[i] for i in used if i > start]
+    # Triplets' columns are named by words, and a pair of ids may look like anything.
+    may_be_numbers = hints.layout != "triplets" or not numeric
+    if may_be_numbers and _has_numeric_header(rows[start], body, numeric):
+        return Frame(start, start + 1)
+    # With no header under it, a label and nothing else is a row of holes rather than a title.
+    while start - 1 in used and len(rows[start - 1]) == width and 0 not in numeric:
+        start -= 1
+    return Frame(None, start)
+
+
+def _may_belong(row: Row, width: int) -> bool:
+    is_numpy_header = row[0] == "#" and len(row) == width + 1
+    return is_numpy_header or not (is_blank(row) or is_remark(row, width))
+
+
+def _kind(cell: str, marked: set[str]) -> str:
+    if is_hole(cell) or cell.strip().lower() in marked:
+        return "hole"
+    return "number" if is_number(cell) else "word"
+
+
+def _numeric_columns(kinds: Sequence[Row], top: Row) -> list[int]:
+    """By the lower rows. Where a sparse table has only holes there, the top row decides."""
+    counts = Counter((j, kind) for row in kinds for j, kind in enumerate(row))
+    for j, kind in enumerate(top):
+        counts[j, "number"] += kind == "number" and not counts[j, "word"]
+    columns = range(max(map(len, kinds)))
+    return [j for j in columns if counts[j, "number"] >= max(1, counts[j, "word"])]
+
+
+def _skip_titles(rows: Sequence[Row], used: list[int], width: int) -> int:
+    """A title is a word or two, on a line that is short or that stands apart from the table."""
+    for at, i in enumerate(used[:-1]):
+        cells = [cell for cell in rows[i] if cell.strip()]
+        starts_with_word = not (is_number(cells[0]) or is_hole(cells[0]))
+        is_short = len(rows[i]) < width - 1 or len(rows[i]) == 1 < width
+        is_sparse = len(cells) <= min(2, width - 1)
+        heads_numbers = bool(rows[i][-1].strip()) and is_number(rows[used[at + 1]][-1])
+        has_gap = used[at + 1] > i + 1 and not heads_numbers
+        stands_apart = len(cells) == 1 or has_gap or cells[0].endswith(":")
+        if not (starts_with_word and (is_short or (is_sparse and stands_apart))):
+            return i
+    return used[0]
+
+
+def _wordy_rows(used: list[int], kinds: dict[int, list[str]], numeric: list[int]) -> list[int]:
+    """The rows above the data that have mostly words over the columns of numbers."""
+    wordy: list[int] = []
+    has_names = False
+    for at, i in enumerate(used[: max(1, len(used) - 1)]):
+        counts = Counter(kinds[i][j] for j in numeric if j < len(kinds[i]))
+        words, numbers = counts["word"], counts["number"]
+        covers = words > len(numeric) / 2
+        if has_names:
+            # One word in a labelled row is a stray one, not a row of units.
+            is_labelled = kinds[i].count("word") > words
+            is_fuller = kinds[i].count("hole") < kinds[wordy[-1]].count("hole")
+            if numbers or not (
+                words > 1 or (words and (is_fuller or (covers and not is_labelled)))
+            ):
+                break
+            wordy.append(i)
+        elif words > numbers and (covers or at == len(wordy)):
+            wordy.append(i)
+            has_names = covers
+        elif numbers > max(1, len(numeric) / 2) or numbers == len(numeric):
+            is_short_remark = len(kinds[i]) <= 2 < len(kinds[used[-1]])
+            if not is_short_remark:
+                break
+    return wordy
+
+
+def _is_rule(row: Row) -> bool:
+    """Dashes under some of the names: no units, or an underline."""
+    return "" in row and any(row) and not any(cell.strip("-–—") for cell in row)
+
+
+def _is_name(cell: str) -> bool:
+    """Of a column of labels. One such as id_7 is itself a label."""
+    is_known = names_an_id(cell) or role_of(cell) is not None or fold(cell) in _LABEL_NAMES
+    return (is_known and not any(map(str.isdigit, cell))) or fold(cell) == "unnamed: 0"
+
+
+def _has_numeric_header(row: Row, body: Sequence[Row], numeric: list[int]) -> bool:
+    """Whether a row without words over the numbers still names them: years, say, or 0, 1, 2."""
+    if not numeric:
+        return any(map(_is_name, row))
+    if body and len(row) == usual_width(body) - 1 and not any(map(is_hole, row)):
+        return True  # R leaves out the name of its row names.
+    cells = [row[j] for j in numeric if j < len(row)]
+    labels = _floats(cells)
+    if not body or not labels or any(map(is_hole, cells[1:])):
+        return False
+    # Names come before the years or numbers; a word after them is a stray one.
+    has_word = not (is_hole(cells[0]) or any(map(str.isdigit, cells[0])))
+    has_corner = not row[0].strip() and all(line[0].strip() for line in body)
+    if _is_name(row[0]) or (has_corner and numeric[0] > 0 and len(set(cells)) == len(cells)):
+        return True
+    steps = {round(b - a, 9) for a, b in pairwise(labels)}
+    if steps and not (min(steps) > 0 or max(steps) < 0):
+        return False
+    below = [_floats([line[j] for j in numeric[1:] or numeric if j < len(line)]) for line in body]
+    values = [value for line in below for value in line]
+    if steps and all(label in _YEARS for label in labels):
+        return sum(_YEARS[0] <= value <= _YEARS[-1] for value in values) < len(values) / 2
+    is_whole = all(label.is_integer() for label in labels)
+    if has_word or not steps:
+        return has_word and is_whole
+    if has_corner and labels[0] == 0 and steps == {1}:
+        return True
+    return _counts_columns(cells, labels, steps, below)
+
+
+def _counts_columns(
+    cells: Row, labels: list[float], steps: set[float], below: list[list[float]]
+) -> bool:
+    """Evenly spaced whole numbers, above rows that are nothing of the kind."""
+    if len(steps) > 1 or not all(cell.strip().isdecimal() for cell in cells):
+        return False
+    values = [value for line in below for value in line]
+    if sum(not value.is_integer() for value in values) > len(values) / 2 and labels[0] != 1:
+        return len(labels) > 2 or labels[0] == 0
+    sorted_rows = sum(sorted(map(abs, line)) == list(map(abs, line)) for line in below)
+    return len(labels) >= 5 and sorted_rows < len(below) / 2
+
+
+def _floats(cells: Row) -> list[float]:
+    values = []
+    for cell in cells:
+        try:
+            values.append(float(cell.replace(",", ".")))
+        except ValueError:
+            continue
+    return [value for value in values if value == value]

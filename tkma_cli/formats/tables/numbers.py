@@ -1,0 +1,174 @@
+"""Columns of text as numbers: decimal marks, thousands, signs, units and holes."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tkma_cli.formats.tables.spelling import CURRENCY, HOLES, UNIT, UNSIGNED, is_number
+from tkma_cli.runtime.messages import note, warn
+
+_EITHER_WAY = r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$"
+_REWRITES = (
+    ("[−–]", "-"),
+    (rf"^([-+(]?){CURRENCY} ?", r"\1"),
+    (rf" ?{UNIT}([-)]?)$", r"\1"),
+    (r"^\((.*)\)$", r"-\1"),
+    (r"^(.+)-$", r"-\1"),
+    (r"^\+", ""),
+    ("∞", "inf"),
+)
+_EVIDENCE_CELLS = 2000
+
+
+@dataclass(frozen=True)
+class Markers:
+    """What stands for a hole: the usual words, and those of `--missing`."""
+
+    words: pa.Array
+    numbers: tuple[float, ...]
+
+    @classmethod
+    def of(cls, given: Sequence[str]) -> "Markers":
+        markers = [
+            marker.strip().lower()
+            for text in given
+            for marker in ([text] if is_number(text) else [text, *text.split(",")])
+        ]
+        numbers = []
+        for marker in markers:
+            with suppress(ValueError):
+                numbers.append(float(marker.replace(",", ".").replace("−", "-")))
+        return cls(pa.array(sorted({*HOLES, *markers})), tuple(numbers))
+
+
+def is_text(cells: pa.Array) -> bool:
+    return bool(pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type))
+
+
+def as_text(cells: pa.Array) -> pa.Array:
+    """Cells of any type as they would be typed, with nothing for a null."""
+    try:
+        text = cells.cast(pa.string())
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
+        text = pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], "str")
+    return text.fill_null("") if text.null_count else text
+
+
+def as_mask(flags: pa.Array) -> np.ndarray:
+    return np.array(flags.fill_null(False) if flags.null_count else flags, dtype=bool)
+
+
+def trimmed(cells: pa.Array) -> pa.Array:
+    return pc.utf8_trim_whitespace(as_text(cells))
+
+
+def parse_numbers(cells: pa.Array, mark: str, markers: Markers) -> tuple[np.ndarray, np.ndarray]:
+    """The values, with NaN at holes and at words, and which cells are words."""
+    kind = cells.type
+    is_word = np.zeros(len(cells), bool)
+    if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind):
+        values = np.array(cells.cast(pa.float64(), safe=False))
+    else:
+        text = pc.ascii_lower(trimmed(cells))
+        is_hole = pc.is_in(text, markers.words)
+        values = np.array(_as_floats(pc.if_else(is_hole, None, text), mark))
+        is_word = np.isnan(values) & ~as_mask(is_hole)
+    for number in markers.numbers:
+        # A single-precision file holds the nearest value that it can.
+        values[values == (float(np.float32(number)) if kind == pa.float32() else number)] = np.nan
+    return values, is_word
+
+
+def _as_floats(text: pa.Array, mark: str) -> pa.Array:
+    if mark == ".":
+        with suppress(pa.ArrowInvalid):
+            return text.cast(pa.float64())
+    coded = text.dictionary_encode()
+    bare = _bare(coded.dictionary)
+    is_valid = pc.match_substring_regex(bare, rf"^-?(?:{UNSIGNED[mark]}|inf|infinity)$")
+    bare = pc.replace_substring_regex(bare, "[, '’]" if mark == "." else "[. '’]", "")
+    bare = pc.if_else(is_valid, pc.replace_substring(bare, ",", "."), None)
+    return bare.cast(pa.float64()).take(coded.indices)
+
+
+def _bare(text: pa.Array) -> pa.Array:
+    """Numbers without their unit, and with a plain minus in front."""
+    if not pc.any(pc.match_substring_regex(text, r"[^-\d.,]|-$")).as_py():
+        return text
+    text = pc.utf8_normalize(text, "NFKC")
+    for pattern, replacement in _REWRITES:
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    return text
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a column shows of its decimal mark."""
+
+    lead: int = 0
+    """Cells that are numbers only with a decimal point, less those only with a decimal comma."""
+    unclear: str | None = None
+    """A cell such as 1,234, which is a number either way."""
+    seems_grouped: bool | None = None
+    """What the whole numbers say of that cell: 950 beside it is a hint, and so is 9500."""
+
+
+def weigh_marks(cells: pa.Array) -> Evidence:
+    if not is_text(cells):
+        return Evidence()
+    first = cells[: _EVIDENCE_CELLS // 10]
+    # The usual file is settled by one look at its first cells.
+    has_point = pc.match_substring_regex(first, r"^-?(\d+\.(\d\d?|\d{4,})|0\.\d+)$")
+    if pc.any(has_point).as_py() and not pc.any(pc.match_substring(first, ",")).as_py():
+        return Evidence(lead=1)
+    distinct = trimmed(cells.unique())
+    has_mark = pc.match_substring_regex(distinct, r"\d[.,]|[.,]\d")
+    marked = _bare(distinct.filter(has_mark)[:_EVIDENCE_CELLS])
+    if not len(marked):
+        return Evidence()
+    point, comma = (
+        as_mask(pc.match_substring_regex(marked, rf"^-?{UNSIGNED[mark]}$")) for mark in ".,"
+    )
+    unclear = marked.filter(point & comma & as_mask(pc.match_substring_regex(marked, _EITHER_WAY)))
+    long, short = (
+        pc.any(pc.match_substring_regex(distinct, rf"^-?\d{{{digits}}}$")).as_py()
+        for digits in ("4,", "3")
+    )
+    return Evidence(
+        int(point.sum() - comma.sum()),
+        unclear[0].as_py() if len(unclear) else None,
+        False if long else (True if short else None),
+    )
+
+
+def choose_marks(evidence: Sequence[Evidence], separator: str | None, name: str) -> list[str]:
+    """Each column's decimal mark: by its own cells, or else by those of the other columns."""
+    lead = sum(np.sign(column.lead) for column in evidence)
+    unsettled = [column for column in evidence if column.unclear and not column.lead]
+    usual = "," if lead < 0 else "."
+    if unsettled and not lead:
+        usual = _guess_mark(unsettled[0], separator)
+    for column in unsettled:
+        cell = column.unclear or ""
+        if usual == "," or "," in cell or (separator == ";" and not lead):
+            read = (
+                cell.replace(",", ".") if usual in cell else cell.replace(",", "").replace(".", "")
+            )
+            other = "point" if usual == "," else "comma"
+            (note if lead else warn)(
+                f"{name}: {cell} is read as {read}. Pass --decimal {other} if that is wrong."
+            )
+            break
+    return [usual if not column.lead else "." if column.lead > 0 else "," for column in evidence]
+
+
+def _guess_mark(column: Evidence, separator: str | None) -> str:
+    if separator == ",":
+        return "."
+    if "," not in (column.unclear or ""):
+        return "," if separator == ";" and column.seems_grouped else "."
+    return "." if column.seems_grouped else ","

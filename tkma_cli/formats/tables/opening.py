@@ -1,0 +1,98 @@
+"""A file's format, told from its first bytes rather than from its name."""
+
+import gzip
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tokenize import TokenError
+from typing import BinaryIO, cast
+
+import pyarrow as pa
+
+from tkma_cli.formats.files import input_name, open_input
+from tkma_cli.formats.tables import arrays
+from tkma_cli.formats.tables.hints import Hints
+from tkma_cli.formats.tables.sheet import Sheet
+from tkma_cli.formats.tables.text import TextSheet
+from tkma_cli.runtime.errors import InputError, UsageError
+
+_IMAGE = "is an image, not a table. tkma denoise takes images."
+_ARCHIVE = "is packed in a form that tkma does not read. Unpack it, or use gzip."
+_OTHER_KINDS = {
+    (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"GIF87a", b"GIF89a"): _IMAGE,
+    (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a"): _ARCHIVE,
+    (b"\xd0\xcf\x11\xe0",): "is an .xls workbook, or has a password. Save it as a plain .xlsx.",
+    (b"%PDF-",): "is a PDF document, not a table.",
+}
+# What the libraries raise for a damaged file.
+DAMAGE = (
+    ValueError,
+    OSError,
+    EOFError,
+    KeyError,
+    OverflowError,
+    RuntimeError,
+    SyntaxError,
+    TokenError,
+    zlib.error,
+    zipfile.BadZipFile,
+)
+
+
+@contextmanager
+def open_matrix(path: Path, hints: Hints) -> Iterator[Sheet | arrays.SparseFile]:
+    """Damage that shows while the file is open becomes an InputError too."""
+    name = input_name(path)
+    with open_input(path) as stream:
+        try:
+            yield _open(stream, name, hints)
+        except (InputError, UsageError, MemoryError):
+            raise
+        except (*DAMAGE, pa.ArrowException) as error:
+            cause = str(error).strip().partition("\n")[0].rstrip(".")
+            raise InputError(f"{name}: is damaged or cut off ({cause}).") from error
+
+
+def _open(stream: BinaryIO, name: str, hints: Hints) -> Sheet | arrays.SparseFile:
+    if _peek(stream).startswith(b"\x1f\x8b"):
+        stream = cast(BinaryIO, gzip.GzipFile(fileobj=stream, mode="rb"))
+    head = _peek(stream)
+    for starts, complaint in _OTHER_KINDS.items():
+        if head.startswith(starts):
+            raise InputError(f"{name}: {complaint}")
+    if head.startswith(b"\x93NUMPY"):
+        return arrays.read_npy(stream, name)
+    if head.removeprefix(b"\xef\xbb\xbf").lstrip().lower().startswith(b"%%matrixmarket"):
+        from tkma_cli.formats.tables.market import read_market
+
+        return read_market(stream, name)
+    if head.startswith(b"PAR1\x15"):
+        from tkma_cli.formats.tables.parquet import ParquetSheet
+
+        return ParquetSheet(stream, name)
+    if head.startswith(b"PK\x03\x04"):
+        return _open_zip(stream, name, hints)
+    if name.lower().removesuffix(".gz").endswith(".mtx"):
+        raise InputError(f"{name}: does not start with %%MatrixMarket, as such a file must.")
+    return TextSheet(stream, name, hints)
+
+
+def _peek(stream: BinaryIO) -> bytes:
+    head = stream.read(64)
+    stream.seek(0)
+    return head
+
+
+def _open_zip(stream: BinaryIO, name: str, hints: Hints) -> Sheet | arrays.SparseFile:
+    with zipfile.ZipFile(stream) as archive:
+        members = archive.namelist()
+    stream.seek(0)
+    if all(member.endswith(".npy") for member in members):
+        return arrays.read_npz(stream, name)
+    if "xl/workbook.xml" in members:
+        from tkma_cli.formats.tables.workbook import WorkbookSheet
+
+        return WorkbookSheet(stream, name, hints)
+    raise InputError(f"{name}: is a zip archive, but no .xlsx or .npz. Unpack it, or save as CSV.")

@@ -1,0 +1,91 @@
+"""Where a result goes, and in which format: by the name's extension, or else as the input was."""
+
+import gzip
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from tkma_cli.formats.files import check_writable, open_output
+from tkma_cli.formats.tables.dialect import Dialect
+from tkma_cli.runtime.errors import InputError, UsageError
+
+FORMATS = {
+    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".dat", ".data"), "text"),
+    **dict.fromkeys((".xlsx", ".xlsm"), "xlsx"),
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
+    **{".npy": "npy", ".npz": "npz", ".mtx": "mtx"},
+}
+SUFFIXES = (*FORMATS, *(f"{suffix}.gz" for suffix in FORMATS))
+ARRAY_FORMATS = ("npy", "npz", "mtx")
+_UNWRITABLE = (
+    ".xls",
+    ".ods",
+    ".json",
+    ".png",
+    ".jpg",
+    ".tif",
+    ".zip",
+    ".bz2",
+    ".xz",
+    ".zst",
+    ".mat",
+)
+_SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
+
+
+@dataclass(frozen=True)
+class Target:
+    path: Path
+    format: str
+    dialect: Dialect
+
+    @property
+    def is_zipped(self) -> bool:
+        return self.path.suffix.lower() == ".gz"
+
+    def check(self) -> None:
+        check_writable(self.path, binary=self.format not in ("text", "mtx"))
+
+    def check_room(self, rows: int, columns: int) -> None:
+        if self.format == "xlsx" and (rows >= _SHEET_ROWS or columns > _SHEET_COLUMNS):
+            raise InputError(
+                f"{self.path}: {rows:,} rows of {columns:,} columns do not fit a sheet, which has "
+                f"{_SHEET_ROWS:,} of {_SHEET_COLUMNS:,}. Write .csv or .parquet."
+            )
+
+    @contextmanager
+    def open(self) -> Iterator[BinaryIO]:
+        with open_output(self.path, seekable=self.format in ("xlsx", "npz", "parquet")) as stream:
+            if not self.is_zipped:
+                yield stream
+                return
+            # No name and no time, so that the same result gives the same bytes.
+            with gzip.GzipFile("", "wb", compresslevel=4, fileobj=stream, mtime=0) as zipped:
+                yield cast(BinaryIO, zipped)
+
+
+def extension_of(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def check_extension(path: Path) -> None:
+    """Refuse a name that promises a format which tkma does not write."""
+    extension = extension_of(path)
+    if extension in _UNWRITABLE:
+        known = ".csv, .tsv, .xlsx, .parquet, .npy, .npz or .mtx"
+        raise UsageError(f"-o is {path}, but a matrix is not written as {extension}. Use {known}.")
+    if path.suffix.lower() == ".gz" and FORMATS.get(extension) in ("xlsx", "npz"):
+        raise UsageError(f"-o is {path}, but {extension} is compressed already. Leave out .gz.")
+
+
+def choose_target(path: Path, source: Path | None, format: str, dialect: Dialect) -> Target:
+    """`format` and `dialect` are the input's."""
+    extension = extension_of(path)
+    if source is None or extension != extension_of(source):
+        if extension in (".tsv", ".tab"):
+            dialect = replace(dialect, separator="\t")
+        elif extension == ".csv" and dialect.separator not in (",", ";"):
+            dialect = replace(dialect, separator=",")
+    return Target(path, FORMATS.get(extension, format), dialect)

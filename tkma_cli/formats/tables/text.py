@@ -1,0 +1,247 @@
+"""CSV and its relatives: parsed by Arrow a block at a time, and written back byte for byte."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from io import BytesIO
+from itertools import accumulate, chain, islice
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from tkma_cli.formats.tables.dialect import Dialect, find_dialect, is_unclosed
+from tkma_cli.formats.tables.encoding import as_utf8, mend, size_of
+from tkma_cli.formats.tables.frame import find_frame, is_blank, is_remark, usual_width
+from tkma_cli.formats.tables.hints import SEPARATOR_NAMES, Hints
+from tkma_cli.formats.tables.sheet import Fill, Sheet, require_table_memory
+from tkma_cli.runtime.errors import InputError
+from tkma_cli.runtime.memory import require_memory
+from tkma_cli.runtime.messages import warn
+
+BLOCK_BYTES = 1 << 22
+_SAMPLE_ROWS, _SAMPLE_BYTES = 200, 40_000
+# Stands in for separators of several characters, which Arrow does not take.
+_UNIT = b"\x1f"
+
+
+class TextSheet(Sheet):
+    format = "text"
+    row_word = "line"
+    dialect: Dialect
+
+    def __init__(self, stream: BinaryIO, name: str, hints: Hints) -> None:
+        self.name = name
+        # The least that any layout takes, so that a vast file is refused before it is scanned.
+        require_memory(size_of(stream) / 2, f"{name}: reading it", "Complete a part of it.")
+        self._stream, encoding = as_utf8(stream, name, hints.encoding)
+        self._start = self._stream.tell()
+        self._size = size_of(self._stream)
+        self._has_warned = False
+        head = self._stream.read(BLOCK_BYTES // 4) + self._stream.readline()
+        if re.match(rb'\s*(<[!?a-zA-Z][^,;\t]*>\s*<|[\[{]\s*["\[{])', head):
+            raise InputError(f"{name}: is JSON or markup, not a table. Save it as CSV.")
+        lines = _first_of(head.splitlines(keepends=True), hints.header or 0)
+        self.dialect = find_dialect(b"".join(lines), hints.separator, encoding)
+        self._find_top(_first_of(self.dialect.records(head), hints.header or 0), hints)
+
+    def _find_top(self, records: list[bytes], hints: Hints) -> None:
+        rows = [self.dialect.cells(record) for record in records]
+        if hints.header:
+            ends = accumulate(len(record.splitlines()) for record in records)
+            at = next((i for i, end in enumerate(ends) if end >= hints.header), None)
+            if at is None:
+                raise InputError(f"{self.name}: has no line {hints.header}, which --header names.")
+            hints = replace(hints, header=at + 1)
+        frame = find_frame(rows, hints)
+        self._top = b"".join(records[: frame.first])
+        self.has_more_than_table = frame.first > (frame.header is not None)
+        self._header_line = None
+        self.width = usual_width(rows[frame.first :])
+        if frame.header is None:
+            return
+        self._header_line = len(b"".join(records[: frame.header]).splitlines()) + 1
+        header = rows[frame.header]
+        if self.dialect.separator == " " and header[0] in ("#", "%") and len(header) > self.width:
+            header = header[1:]
+        body = [row for row in rows[frame.first :] if len(row) == self.width]
+        has_row_names = len({row[0] for row in body}) == len(body) > len(rows[frame.first :]) / 2
+        if len(header) == self.width - 1 and has_row_names and any(row[-1] for row in body):
+            header = ["", *header]  # R leaves out the name of its row names.
+        self.header, self.width = header, len(header)
+
+    def describe(self) -> list[str]:
+        separator = self.dialect.separator
+        word = next((word for word, sign in SEPARATOR_NAMES.items() if sign == separator), None)
+        return [
+            f"{word or separator}-separated",
+            f"header on line {self._header_line}" if self._header_line else "no header",
+            *([f"data from line {self.number_of(0)}"] if self.has_more_than_table else []),
+        ]
+
+    def estimate_height(self) -> int:
+        first = next(self._blocks(), b"\n")
+        return round(len(first.splitlines()) * self._size / len(first))
+
+    def load(self) -> None:
+        require_table_memory(self.name, self.estimate_height(), self.width, self._size)
+        self._stream.seek(0)
+        self._stream = BytesIO(self._stream.read())
+
+    def _blocks(self) -> Iterator[bytes]:
+        """The bytes under the header, cut between records."""
+        position, block = self._start + len(self._top), b""
+        while position < self._size:
+            # Naming a line moves the stream. Otherwise it never goes back, which gzip does slowly.
+            self._stream.seek(position)
+            block += self._stream.read(max(BLOCK_BYTES, len(block)))
+            if self._stream.tell() == position:
+                raise InputError(f"{self.name}: was cut short while it was being read.")
+            position = self._stream.tell()
+            end = len(block) if position >= self._size else self._last_record_start(block)
+            if end:
+                yield block[:end]
+                block = block[end:]
+
+    def _last_record_start(self, block: bytes) -> int:
+        if b'"' in block:
+            return len(block) - len(self.dialect.records(block)[-1])
+        return max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
+
+    def number_of(self, row: int) -> int:
+        records = chain.from_iterable(map(self.dialect.records, self._blocks()))
+        above = sum(len(record.splitlines()) for record in islice(records, row))
+        return len(self._top.splitlines()) + above + 1
+
+    def batches(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
+        row = 0
+        for block in map(mend, self._blocks()):
+            table = None
+            if regular := self._as_regular(block):
+                with suppress(pa.ArrowInvalid):
+                    table = self._parse(*regular, columns)
+            if table is None:
+                table = self._parse(self._squared(block, row), _UNIT, columns)
+            row += table.num_rows
+            yield [column.combine_chunks() for column in table.columns]
+
+    def _as_regular(self, block: bytes) -> tuple[bytes, bytes] | None:
+        """The block and its one-byte separator, if Arrow may be able to read it as it is."""
+        separator = self.dialect.separator.encode()
+        if b'"' in block and (
+            separator in (b" ", b"::")
+            or _has_spaced_quote(block, separator)
+            or block.count(b'"') % 2
+        ):
+            return None
+        if separator == b"::":
+            return block.replace(separator, _UNIT), _UNIT
+        if separator == b" " and (
+            block.startswith(b" ")
+            or any(gap in block for gap in (b"  ", b"\t", b"\n ", b"\r ", b" \n", b" \r"))
+        ):
+            block = re.sub(rb"(?<![^\r\n]) | (?![^\r\n])", b"", re.sub(rb"[ \t]+", b" ", block))
+        return (block, separator) if block else None
+
+    def _parse(self, block: bytes, separator: bytes, columns: Sequence[int]) -> pa.Table:
+        names = [str(j) for j in range(self.width)]
+        return csv.read_csv(
+            pa.BufferReader(block),
+            csv.ReadOptions(column_names=names, block_size=len(block) + 1, use_threads=False),
+            csv.ParseOptions(
+                delimiter=separator.decode(), newlines_in_values=True, ignore_empty_lines=False
+            ),
+            csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                include_columns=[names[j] for j in columns],
+            ),
+        )
+
+    def _squared(self, block: bytes, first_row: int) -> bytes:
+        """The block with every record as wide as the table, and remarks blanked."""
+        lines = []
+        for row, record in enumerate(self.dialect.records(block), first_row):
+            cells = self.dialect.pieces(record)[1::2]
+            if is_unclosed(cells[-1]):
+                raise InputError(f"{self.place(row)}: a quote opens here and never closes.")
+            if len(cells) != self.width:
+                cells = self._fitted(cells, record, row)
+            if b'"' in record:
+                cells = [cell.lstrip(b" ") if b'"' in cell else cell for cell in cells]
+            lines.append(_UNIT.join(cells) + b"\n")
+        return b"".join(lines)
+
+    def _fitted(self, cells: list[bytes], record: bytes, row: int) -> list[bytes]:
+        texts = self.dialect.cells(record)
+        if is_blank(texts) or is_remark(texts, self.width) or record == b"\x1a":
+            return [b""] * self.width
+        counts = f"has {len(cells)} cells, but the table has {self.width} columns"
+        if not is_blank(texts[self.width :]):
+            raise InputError(
+                f"{self.place(row)}: {counts}. Quote any cell that holds the separator, "
+                "or pass --separator or --header."
+            )
+        named = max((j + 1 for j, name in enumerate(self.header or []) if name), default=self.width)
+        if 1 < len(cells) < named and not self._has_warned:
+            if self.dialect.separator == " ":
+                raise InputError(f"{self.place(row)}: {counts}. Write NA in its holes.")
+            if not record.endswith((b"\n", b"\r")):
+                raise InputError(f"{self.place(row)}: {counts}. The file seems to be cut off.")
+            warn(f"{self.place(row)}: {counts}. Short lines are read as ending in empty cells.")
+            self._has_warned = True
+        return (cells + [b""] * self.width)[: self.width]
+
+    def write_filled(self, stream: BinaryIO, fills: Mapping[int, Fill]) -> None:
+        encoding = self.dialect.encoding
+        stream.write(encoding.mark + encoding.encode(self._top))
+        first = 0
+        for block in self._blocks():
+            records = self.dialect.records(block)
+            changes: defaultdict[int, list[tuple[int, bytes]]] = defaultdict(list)
+            for column, fill in fills.items():
+                low, high = np.searchsorted(fill.rows, [first, first + len(records)])
+                texts = self.dialect.quoted(fill.style.spell(fill.values[low:high]))
+                rows = (fill.rows[low:high] - first).tolist()
+                for row, text in zip(rows, texts.cast(pa.binary()).to_pylist(), strict=True):
+                    changes[row].append((column, text))
+            for row, change in changes.items():
+                records[row] = self._spliced(records[row], change)
+            stream.write(encoding.encode(b"".join(records)))
+            first += len(records)
+
+    def _spliced(self, record: bytes, changes: list[tuple[int, bytes]]) -> bytes:
+        pieces = self.dialect.pieces(record)
+        last = max(changes)[0]
+        while len(pieces) < 2 * last + 3:
+            pieces[-1:-1] = self.dialect.separator.encode(), b""
+        is_dressed = b'"' in record or b" " in record
+        for column, new in changes:
+            at = 2 * column + 1
+            pieces[at] = _dressed_like(pieces[at], new) if is_dressed else new
+        return b"".join(pieces)
+
+
+def _dressed_like(old: bytes, new: bytes) -> bytes:
+    """With the quotes and the spaces of the cell that it replaces."""
+    if b'"' in old and b'"' not in new:
+        new = b'"%b"' % new
+    core = old.strip(b" ")
+    return old.replace(core, new, 1) if core else old + new
+
+
+def _has_spaced_quote(block: bytes, separator: bytes) -> bool:
+    """Arrow takes a quote after a space for part of the cell."""
+    return (
+        b' "' in block
+        and re.search(rb'(?:^|[%b\r\n]) +"' % re.escape(separator), block) is not None
+    )
+
+
+def _first_of(records: list[bytes], beyond: int) -> list[bytes]:
+    """Enough records to judge a file by: fewer of them when they are long."""
+    sample = records[: beyond + _SAMPLE_ROWS]
+    count = sum(size <= _SAMPLE_BYTES for size in accumulate(map(len, sample)))
+    return sample[: max(count, beyond) + 8]

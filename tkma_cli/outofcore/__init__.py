@@ -1,0 +1,1 @@
+"""Planning and running a job that does not fit in memory."""
