@@ -10,7 +10,7 @@ from tkma_cli.engine.driver import Status, Stop, run
 from tkma_cli.engine.history import History, Row
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.engine.operator import ArrayOperator
-from tkma_cli.runtime.errors import InputError
+from tkma_cli.runtime.errors import InputError, keyword_messages
 
 _DEFAULT_TOL = 1e-8
 _DEFAULT_MAX_ITER = 100_000
@@ -28,6 +28,7 @@ class Solved:
     history: list[Row] | None = field(repr=False)
 
 
+@keyword_messages
 def solve(
     T: Callable[[np.ndarray], ArrayLike],
     x0: ArrayLike,

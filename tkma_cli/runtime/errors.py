@@ -1,8 +1,23 @@
 """Faults that are the user's to mend. Each message is one line: place, cause, way out."""
 
+import inspect
 import math
-from collections.abc import Collection
+import re
+from collections.abc import Callable, Collection
+from functools import partial, wraps
 from numbers import Integral, Real
+from typing import ParamSpec, TypeVar
+
+from tkma_cli.runtime.messages import REWORD
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+_WORD = r"(?:an)?isotropic|colour|gradient|sweep|fista|gaussian|photon|speckle|[TCZYXS]{2,}"
+_FLAG = re.compile(
+    rf"(?<![\w-])--(no-)?([a-z][a-z-]*)(?: (?:({_NUMBER}(?:,{_NUMBER})*)|({_WORD}))\b)?"
+)
 
 
 class InputError(ValueError):
@@ -11,6 +26,36 @@ class InputError(ValueError):
 
 class UsageError(ValueError):
     """An option out of range, or options that contradict each other."""
+
+
+def keyword_messages(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a library function's errors, warnings and notes name its keywords, not the flags."""
+    parameters = inspect.signature(function).parameters.values()
+    switches = {one.name for one in parameters if one.annotation in (bool, bool | None)}
+    reword = partial(_FLAG.sub, partial(_as_keyword, switches))
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        before = REWORD.set(reword)
+        try:
+            return function(*arguments, **keywords)
+        except (InputError, UsageError) as error:
+            error.args = (reword(str(error)),)
+            raise
+        finally:
+            REWORD.reset(before)
+
+    return call
+
+
+def _as_keyword(switches: Collection[str], flag: re.Match[str]) -> str:
+    negated, name, numbers, word = flag.groups()
+    keyword = name.replace("-", "_")
+    if numbers:
+        return f"{keyword}=[{numbers}]" if "," in numbers else f"{keyword}={numbers}"
+    if word:
+        return f'{keyword}="{word}"'
+    return f"{keyword}={not negated}" if keyword in switches else keyword
 
 
 def check_range(

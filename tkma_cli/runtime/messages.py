@@ -1,9 +1,13 @@
-"""How the lower layers speak without printing. The command line shows both kinds."""
+"""Notes and warnings from the lower layers, which never print. The command line shows both."""
 
 import logging
 import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
 
 LOGGER = logging.getLogger("tkma_cli")
+# The library's functions set this, to name their keywords in place of flags.
+REWORD: ContextVar[Callable[[str], str]] = ContextVar("reword", default=str)
 
 
 class Caution(UserWarning):
@@ -12,8 +16,8 @@ class Caution(UserWarning):
 
 def note(text: str) -> None:
     """Say what was found or chosen. A library caller sees it only through `logging`."""
-    LOGGER.info(text)
+    LOGGER.info(REWORD.get()(text))
 
 
 def warn(text: str) -> None:
-    warnings.warn(text, Caution, stacklevel=2)
+    warnings.warn(REWORD.get()(text), Caution, stacklevel=2)

@@ -10,6 +10,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from tkma_cli.runtime.messages import LOGGER, Caution
+from tkma_cli.runtime.progress import Advance, showing_progress
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -80,7 +81,7 @@ class LiveTable:
 
 
 class Display:
-    """One command's voice. While `listening`, it also passes on notes and warnings from below."""
+    """What a command prints. While `listening`, also the lower layers' messages and progress."""
 
     def __init__(self, quiet: bool) -> None:
         self.quiet = quiet
@@ -100,7 +101,7 @@ class Display:
         LOGGER.addHandler(handler)
         LOGGER.setLevel(logging.INFO)
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), showing_progress(self.bar):
                 if not sys.warnoptions:
                     warnings.simplefilter("ignore")
                 warnings.simplefilter("always", Caution)
@@ -126,7 +127,7 @@ class Display:
                 )
 
     @contextmanager
-    def bar(self, label: str, total: float, done: float = 0) -> Iterator[Callable[[float], None]]:
+    def bar(self, label: str, total: float, done: float = 0) -> Iterator[Advance]:
         """A progress bar with the time left. Yields the function that advances it."""
         if self.quiet or not self._on_terminal:
             yield self._plain_bar(label, total, done)
@@ -136,14 +137,16 @@ class Display:
         columns = (
             progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(),
-            progress.MofNCompleteColumn(),
+            progress.TaskProgressColumn(),
             progress.TimeRemainingColumn(),
         )
-        with progress.Progress(*columns, console=_console(), redirect_stdout=False) as bar:
+        with progress.Progress(
+            *columns, console=_console(), redirect_stdout=False, transient=True
+        ) as bar:
             task = bar.add_task(label, total=total, completed=int(done))
             yield lambda amount: bar.advance(task, amount)
 
-    def _plain_bar(self, label: str, total: float, already: float) -> Callable[[float], None]:
+    def _plain_bar(self, label: str, total: float, already: float) -> Advance:
         began = spoke = time.monotonic()
         done = already
 
@@ -154,6 +157,6 @@ class Display:
             if now - spoke >= _PLAIN_INTERVAL and done > already:
                 spoke = now
                 left = (now - began) * (total - done) / (done - already)
-                self.say(f"{label}: {done:,.0f} of {total:,.0f}, about {left:,.0f} s left")
+                self.say(f"{label}: {done / total:.0%}, about {left:,.0f} s left")
 
         return advance

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from tkma_cli.formats.damage import explain
 from tkma_cli.formats.files import STREAM, input_name, open_input, open_output, output_name
 from tkma_cli.formats.images import capacity
-from tkma_cli.formats.images.budget import WAY_FORWARD, Budget, TooLarge
+from tkma_cli.formats.images.budget import WAY_FORWARD, Budget, SizeCheck, TooLarge
 from tkma_cli.formats.images.catalogue import BY_SUFFIX, SIGNATURE_BYTES, TIFF, identify
 from tkma_cli.formats.images.picture import ImageFile, Picture, Unreadable
 from tkma_cli.formats.images.samples import full_scale
@@ -18,7 +19,9 @@ from tkma_cli.runtime.errors import InputError, UsageError, check_range
 from tkma_cli.runtime.messages import warn
 
 
-def read_image(path: Path, bytes_per_value: float = 0) -> ImageFile:
+def read_image(
+    path: Path, bytes_per_value: float = 0, check_size: SizeCheck | None = None
+) -> ImageFile:
     """Decode a file, if it fits in memory with `bytes_per_value` more for each of its values."""
     name = input_name(path)
     with open_input(path) as stream:
@@ -26,7 +29,9 @@ def read_image(path: Path, bytes_per_value: float = 0) -> ImageFile:
             kind = identify(stream.read(SIGNATURE_BYTES))
             stream.seek(0)
             with _decoding(name, kind.name):
-                pictures = kind.codec.read(stream, Budget(name, bytes_per_value, kind is TIFF))
+                pictures = kind.codec.read(
+                    stream, Budget(name, bytes_per_value, kind is TIFF, check_size)
+                )
         except Unreadable as reason:
             raise InputError(f"{name}: {reason}") from reason
     return ImageFile(pictures, kind.suffixes[0])
@@ -37,15 +42,14 @@ def _decoding(name: str, kind: str) -> Iterator[None]:
     try:
         with _quiet_pillow():
             yield
-    except (InputError, Unreadable):
+    except (InputError, UsageError, Unreadable):
         raise
     except MemoryError as error:
         raise TooLarge(f"{name}: memory ran out while decoding it. {WAY_FORWARD}") from error
-    except Exception as error:  # Decoders raise errors of every type on damaged input.
-        detail = " ".join(str(error).split()).rstrip(".") or type(error).__name__
-        raise Unreadable(
-            f"this {kind} file is damaged or truncated ({detail}). Copy or export it again."
-        ) from error
+    except Exception as error:
+        if (reason := explain(error, kind)) is None:
+            raise
+        raise Unreadable(reason) from error
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Refusing, from its header, an image that will not fit in memory."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from tkma_cli.runtime.errors import InputError
@@ -11,6 +11,9 @@ WAY_FORWARD = "Crop it, free some memory, or save it as TIFF, which can be denoi
 _WAY_FORWARD_FOR_TIFF = "Crop it, split it, or free some memory."
 # A decoder's own buffer and the array made from it are alive together.
 _DECODING_COPIES = 3
+
+# Is told the values and the bytes of a file's pictures so far, and raises if they are too many.
+SizeCheck = Callable[[int, int], None]
 
 
 class TooLarge(InputError):
@@ -24,13 +27,18 @@ class Budget:
     name: str
     bytes_per_value: float
     is_tiff: bool = False
-    _held: int = 0
+    check_size: SizeCheck | None = None
+    _values: int = 0
+    _bytes: int = 0
 
     def reserve(self, shape: Sequence[int], itemsize: int) -> None:
         values = math.prod(int(length) for length in shape)
-        self._held += values * itemsize
+        self._values += values
+        self._bytes += values * itemsize
+        if self.check_size is not None:
+            self.check_size(self._values, self._bytes)
         decoding = 0 if self.is_tiff else (_DECODING_COPIES - 1) * itemsize
-        needed = self._held + values * max(self.bytes_per_value, decoding)
+        needed = self._bytes + values * max(self.bytes_per_value, decoding)
         what = f"{self.name}: an image of {'×'.join(map(str, shape))} values"
         try:
             require_memory(needed, what, _WAY_FORWARD_FOR_TIFF if self.is_tiff else WAY_FORWARD)

@@ -13,6 +13,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from PIL import PngImagePlugin
 
+from tkma_cli.formats.damage import Damaged
 from tkma_cli.formats.images import pillow, png_chunks
 from tkma_cli.formats.images.budget import Budget
 from tkma_cli.formats.images.orientation import exif_orientation, upright
@@ -46,7 +47,7 @@ class _Storage:
 def read(stream: BinaryIO, budget: Budget) -> list[Picture]:
     start = stream.read(26)
     if len(start) < 26 or start[12:16] != b"IHDR" or start[25] not in _SAMPLES:
-        raise ValueError("no valid header")
+        raise Damaged("no valid header")
     header = _Header(*struct.unpack(">IIBB", start[16:]))
     samples = _SAMPLES[header.colour_type]
     shape = (header.height, header.width, samples)

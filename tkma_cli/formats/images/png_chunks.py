@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+from tkma_cli.formats.damage import Damaged
 from tkma_cli.formats.images.picture import INCHES_PER_METRE, Metadata
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -38,7 +39,7 @@ def split(file: bytes) -> Iterator[Chunk]:
         if zlib.crc32(view[at + 4 : end]) == int.from_bytes(view[end : end + 4]):
             yield Chunk(kind, view[at + 8 : end])
         elif kind[:1].isupper() or kind in (b"tRNS", b"acTL", b"fcTL", b"fdAT"):
-            raise ValueError(f"wrong checksum at byte {end:,}")
+            raise Damaged(f"wrong checksum at byte {end:,}")
         at = end + 4
 
 

@@ -6,6 +6,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from tkma_cli.formats.damage import Damaged
 from tkma_cli.formats.images.budget import Budget
 from tkma_cli.formats.images.picture import Metadata, Picture
 from tkma_cli.formats.images.samples import from_frames, grey_to_colour, interleave
@@ -29,7 +30,7 @@ def read(stream: BinaryIO, budget: Budget) -> list[Picture]:
         stream.seek(start + header.end())
         pictures.append(_read_one(header, stream, budget))
     if not pictures:
-        raise ValueError("no valid header")
+        raise Damaged("no valid header")
     return pictures
 
 
@@ -37,7 +38,7 @@ def _read_one(header: re.Match[bytes], stream: BinaryIO, budget: Budget) -> Pict
     kind, width, height, *maximum = (int(number) for number in header.groups() if number)
     white = maximum[0] if maximum else 1
     if not (width and height and 0 < white < 2**16):
-        raise ValueError("no valid header")
+        raise Damaged("no valid header")
     shape = (height, width, 3) if kind in (3, 6) else (height, width)
     dtype = np.dtype(np.uint8 if white < 256 else np.uint16)
     budget.reserve(shape, dtype.itemsize)
@@ -52,7 +53,7 @@ def _read_one(header: re.Match[bytes], stream: BinaryIO, budget: Budget) -> Pict
     else:
         values = _parse(stream.read(), count, digits=kind == 1)
     if values.max() > white:
-        raise ValueError(f"a value exceeds its stated maximum of {white}")
+        raise Damaged(f"a value exceeds its stated maximum of {white}")
     if not maximum:
         values = 1 - values  # In a bitmap, 1 is black.
     metadata = Metadata(comment=b"\n".join(_COMMENT.findall(header[0])))
@@ -82,7 +83,7 @@ def _parse(text: bytes, count: int, *, digits: bool) -> np.ndarray:
     else:
         values = np.fromstring(text, np.uint32, sep=" ")
     if len(values) != count:
-        raise ValueError(f"{len(values):,} values in place of {count:,}")
+        raise Damaged(f"{len(values):,} values in place of {count:,}")
     return values
 
 
