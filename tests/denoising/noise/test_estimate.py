@@ -5,6 +5,7 @@ from skimage import data
 
 from tkma_cli.denoising.noise.estimate import estimate_noise
 from tkma_cli.denoising.noise.spectrum import measure_patches
+from tkma_cli.denoising.tv.model import cosine_basis
 
 SHAPE = (256, 256)
 
@@ -20,7 +21,7 @@ def photo():
 
 
 def noise_of(*channels):
-    return estimate_noise(measure_patches(np.array([channels])))
+    return estimate_noise(np.array([channels]))
 
 
 def neighbour_correlation(image):
@@ -36,7 +37,7 @@ def test_white_noise_has_its_variance_in_every_band_and_a_gaussian_evenness(rand
 @pytest.mark.parametrize("sigma", [10, 25, 50])
 def test_white_noise_is_found_under_a_photograph(photo, random, sigma):
     noise = noise_of(random.normal(photo, sigma))
-    assert noise.sigma(SHAPE) == pytest.approx(sigma, rel=0.1)
+    assert noise.sigma == pytest.approx(sigma, rel=0.1)
     assert noise.spectrum[0, 0] < 1.5 * noise.spectrum[0, -1]
 
 
@@ -44,20 +45,20 @@ def test_white_noise_is_found_under_a_photograph(photo, random, sigma):
 def test_correlated_noise_is_found_and_drawn_again(photo, random, blur):
     grain = gaussian_filter(random.normal(size=SHAPE), blur)
     noise = noise_of(photo + 10 * grain / grain.std())
-    drawn = noise.draw(photo[None, None], random)[0, 0]
+    drawn = noise.sigma * noise.draw(photo[None, None], random)[0, 0]
     assert drawn.std() == pytest.approx(10, rel=0.15)
     assert neighbour_correlation(drawn) == pytest.approx(neighbour_correlation(grain), abs=0.08)
 
 
 def test_each_channel_has_its_own_level(photo, random):
     channels = random.normal(photo, 20), random.normal(0, 4, SHAPE), random.normal(0, 9, SHAPE)
-    drawn = noise_of(*channels).draw(np.array([channels]), random)[0]
-    assert drawn.std(axis=(1, 2)) == pytest.approx([20, 4, 9], rel=0.1)
+    noise = noise_of(*np.tensordot(cosine_basis(3).T, channels, 1))
+    assert noise.cosine_variances().mean(axis=(1, 2)) ** 0.5 == pytest.approx([20, 4, 9], rel=0.1)
 
 
 def test_photon_noise_grows_with_brightness(photo, random):
     noise = noise_of(random.poisson(photo).astype(float))
-    variances = np.interp([30, 200], noise.levels, noise.gains) * noise.sigma(SHAPE) ** 2
+    variances = np.interp([30, 200], noise.levels, noise.gains) * noise.sigma**2
     assert variances == pytest.approx([30, 200], rel=0.25)
 
 
@@ -65,10 +66,10 @@ def test_photon_noise_grows_with_brightness(photo, random):
 def test_an_area_without_noise_does_not_lower_the_estimate(photo, random, fill):
     noisy = random.normal(photo, 15)
     noisy[:, :140] = fill
-    assert noise_of(noisy).sigma(SHAPE) == pytest.approx(15, rel=0.1)
+    assert noise_of(noisy).sigma == pytest.approx(15, rel=0.1)
 
 
 @pytest.mark.parametrize("share", [0.05, 0.5])
 def test_scattered_missing_pixels_do_not_change_the_estimate(photo, random, share):
     noisy = np.where(random.random(SHAPE) < share, np.nan, random.normal(photo, 15))
-    assert noise_of(noisy).sigma(SHAPE) == pytest.approx(15, rel=0.1)
+    assert noise_of(noisy).sigma == pytest.approx(15, rel=0.1)

@@ -1,6 +1,7 @@
 import io
 import subprocess
 import sys
+from collections import namedtuple
 
 import numpy as np
 import pytest
@@ -9,20 +10,24 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 from tkma_cli import denoise
+from tkma_cli.denoising.noise.estimate import estimate_noise
+from tkma_cli.denoising.noise.sample import sample_tiles
 from tkma_cli.denoising.quality import psnr
-from tkma_cli.denoising.settings import Settings
 from tkma_cli.denoising.tv.model import TV_KINDS
-from tkma_cli.denoising.weight.selection import Choice, choose_weight
-from tkma_cli.engine.driver import Stop
-from tkma_cli.engine.methods import choose_method
+from tkma_cli.denoising.weight.selection import choose_mu
 
 GREY = data.camera()[40:232, 140:332].astype(float)
 COLOUR = data.astronaut()[:160, 140:300].astype(float)
 
 
-def choose(*frames, tv="isotropic", sigma=None, **settings):
+Choice = namedtuple("Choice", "mu sigma")
+
+
+def choose(*frames, tv="isotropic", sigma=None):
     weights = (1.0,) * (len(frames[0].shape) - 1)
-    return choose_weight(frames, tv, weights, sigma, 0, Settings(**settings))
+    tiles = sample_tiles(frames)
+    noise = estimate_noise(tiles, sigma)
+    return Choice(choose_mu(tiles, noise, tv, weights, values=tiles.size), noise.sigma)
 
 
 def white(clean, sigma=20):
@@ -145,9 +150,8 @@ def test_the_choice_scales_with_the_data(scale, offset, dtype):
 
 
 def test_the_choice_ignores_how_the_image_will_be_solved():
-    noisy = white(GREY[None])
-    other = choose(noisy, method=choose_method("km"), stop=Stop(max_iter=1), threads=3)
-    assert choose(noisy, threads=1, operator="sweep") == other
+    other = denoise(white(GREY), method="km", max_error=50, threads=3)
+    assert denoise(white(GREY), threads=1, operator="sweep").mu == other.mu
 
 
 def test_a_given_sigma_sets_the_level():
@@ -206,9 +210,10 @@ def test_a_huge_stack_is_read_sparingly_and_evenly():
 def test_a_small_image_does_not_load_numba():
     script = """
 import sys, numpy as np
-from tkma_cli.denoising.weight.selection import Settings, choose_weight
-noisy = np.random.default_rng(0).normal(size=(3, 256, 256))
-assert choose_weight([noisy], "colour", (1.0, 1.0), None, 0, Settings()).mu > 0
+from tkma_cli.denoising.noise.estimate import estimate_noise
+from tkma_cli.denoising.weight.selection import choose_mu
+noisy = np.random.default_rng(0).normal(size=(1, 3, 256, 256))
+assert choose_mu(noisy, estimate_noise(noisy), "colour", (1.0, 1.0), values=noisy.size) > 0
 assert not {"numba", "scipy"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

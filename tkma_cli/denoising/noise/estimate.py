@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tkma_cli.denoising.noise.spectrum import Patches, local_brightness
+from tkma_cli.denoising.noise.model import Noise
+from tkma_cli.denoising.noise.sample import standardise
+from tkma_cli.denoising.noise.spectrum import Patches, measure_patches, to_planes
 
 # The shares of the patches that are the quietest, and that end the next quietest.
 _QUIET_SHARE, _NEXT_SHARE = 0.1, 0.35
@@ -28,69 +30,64 @@ _SLOPE_POWERS = (0.6, 0.9, 1.2, 1.5, 2.0)
 _STEEPEST_COARSE_SLOPE, _CHANCE_SLOPE, _PEAK_POWER = 4.0, 1.08, 1.3
 # Cameras blur colour, and so its noise, more than brightness: its slopes get higher powers.
 _COLOUR_LEEWAY = 2.0
-
-
-@dataclass(frozen=True)
-class Noise:
-    """`spectrum` is (channels, frequencies) of power, times `gains` at `levels` of brightness.
-
-    Frequencies start at 0, and 1 is the highest along an axis. Three quarters of the image have a
-    gain of at most 1.
-    """
-
-    frequencies: np.ndarray
-    spectrum: np.ndarray
-    levels: np.ndarray
-    gains: np.ndarray
-
-    @classmethod
-    def white(cls, variances: np.ndarray) -> "Noise":
-        return cls(np.zeros(1), variances[:, None], np.zeros(1), np.ones(1))
-
-    @property
-    def coarse_power(self) -> float:
-        """In the coarsest band, over all channels."""
-        return float(self.spectrum[:, :2][:, -1].mean())
-
-    def scaled(self, factor: float) -> "Noise":
-        return replace(self, spectrum=self.spectrum * factor**2)
-
-    def sigma(self, plane: tuple[int, ...]) -> float:
-        """The standard deviation at a gain of 1, over all channels."""
-        return float(np.sqrt(np.mean(self._amplitudes(plane) ** 2)))
-
-    def draw(self, planes: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Such noise for these planes. Only its phases are random, which steadies an estimate."""
-        phases = np.exp(1j * np.angle(np.fft.fft2(random.standard_normal(planes.shape))))
-        shaped = np.fft.ifft2(phases * self._amplitudes(planes.shape[2:]), norm="ortho").real
-        gain = np.interp(local_brightness(planes), self.levels, self.gains)
-        return shaped * np.sqrt(gain)[:, None]
-
-    def _amplitudes(self, plane: tuple[int, ...]) -> np.ndarray:
-        frequency = 2 * np.hypot.outer(*map(np.fft.fftfreq, plane))
-        return np.array([np.interp(frequency, self.frequencies, row) for row in self.spectrum**0.5])
+# In units of the image's spread. Weaker noise is floating-point rounding.
+_WEAKEST_NOISE = 1e-6
 
 
 @dataclass(frozen=True)
 class _Quiet:
-    """The quietest patches' power (channels, bands), the next quietest's, and `_belief`."""
+    """The quietest patches' power (channels, bands), the next quietest's, and `_confidence`."""
 
     power: np.ndarray
     next_power: np.ndarray
-    belief: float
+    confidence: float
 
 
-def estimate_noise(patches: Patches) -> Noise:
+def estimate_noise(tiles: np.ndarray, sigma: float | None = None) -> Noise:
+    """The noise in a sample (tiles, colours, *space).
+
+    A given `sigma` sets the level. The noise keeps the spectrum and gains that were found if the
+    two levels agree within a factor of 2, and is otherwise white.
+    """
+    standard, offset, scale = standardise(tiles)
+    white = Noise.white(sigma or 0.0, tiles.shape[1])
+    planes = to_planes(standard)
+    patches = measure_patches(planes) if scale and sigma != 0 else None
+    if not patches:
+        return white
+    found = _fit(patches, _channel_correlation(planes))
+    level = float(np.sqrt(found.power(tiles.shape[-2:]).mean()))
+    if level < _WEAKEST_NOISE or (sigma and not sigma / 2 < level * scale < 2 * sigma):
+        return white
+    spectrum, levels = found.spectrum / level**2, found.levels * scale + offset
+    return replace(found, sigma=sigma or level * scale, spectrum=spectrum, levels=levels)
+
+
+def _channel_correlation(planes: np.ndarray) -> np.ndarray:
+    """Between the channels' finest detail, leaving out the large values that edges give."""
+    channels = planes.shape[1]
+    finest = np.diff(np.diff(planes, axis=2), axis=3).swapaxes(0, 1).reshape(channels, -1)
+    finest = finest[:, np.isfinite(finest).all(axis=0)]
+    if channels == 1 or finest.size == 0:
+        return np.eye(channels)
+    finest /= np.median(abs(finest), axis=1, keepdims=True) + _WEAKEST_NOISE
+    finest = finest[:, (finest**2).mean(axis=0) < 10]
+    scatter = finest @ finest.T + np.eye(channels)
+    return scatter / np.sqrt(np.outer(scatter.diagonal(), scatter.diagonal()))
+
+
+def _fit(patches: Patches, correlation: np.ndarray) -> Noise:
     if len(patches) < _FEWEST_PATCHES or len(patches.bands.sizes) < _FEWEST_BANDS:
         finest = np.average(patches.power[..., -2:], axis=2, weights=patches.bands.sizes[-2:])
-        return Noise.white(np.median(finest, axis=0) * _belief(patches.evenness.mean(), textured=0))
+        share = _confidence(patches.evenness.mean(), textured=0)
+        return Noise(1.0, share * np.median(finest, axis=0)[:, None], correlation)
     levels, gains = _gain_curve(patches)
     gain = np.interp(patches.brightness, levels, gains)
     upper = np.quantile(gain, 0.75)
     quiet = _find_quiet(replace(patches, power=patches.power * (upper / gain)[:, None, None]))
     spectrum = _level_off(_without_detail(quiet))
     frequencies = np.append(0, patches.bands.frequencies)
-    return Noise(frequencies, quiet.belief * spectrum, levels, gains / upper)
+    return Noise(1.0, quiet.confidence * spectrum, correlation, frequencies, levels, gains / upper)
 
 
 def _find_quiet(patches: Patches) -> _Quiet:
@@ -104,7 +101,7 @@ def _find_quiet(patches: Patches) -> _Quiet:
     ranked = np.take_along_axis(power, order[:, None], axis=0)
     evenness = patches.evenness[np.argsort(total)[: 2 * first]].mean()
     quiet, following = ranked[:first].mean(axis=0), ranked[first:].mean(axis=0)
-    return _Quiet(quiet, following, _belief(evenness, _texture(quiet[0], following[0])))
+    return _Quiet(quiet, following, _confidence(evenness, _texture(quiet[0], following[0])))
 
 
 def _gain_curve(patches: Patches) -> tuple[np.ndarray, np.ndarray]:
@@ -118,16 +115,20 @@ def _gain_curve(patches: Patches) -> tuple[np.ndarray, np.ndarray]:
     sizes = patches.bands.sizes[-4:]
     power = np.array([quiet.power[:, -4:].sum(axis=0) @ sizes for quiet in quiets])
     next_power = np.array([quiet.next_power[:, -4:].sum(axis=0) @ sizes for quiet in quiets])
-    doubt = np.maximum(next_power / power, 1) / [max(quiet.belief, 0.01) for quiet in quiets]
-    # Rough standard errors: 5 % for the smallest group if it is plain, and more with any doubt.
-    errors = power * (doubt - 0.9) / 2 * np.sqrt([_FEWEST_AT_LEVEL / len(one) for one in groups])
+    uncertainty = np.maximum(next_power / power, 1) / [
+        max(quiet.confidence, 0.01) for quiet in quiets
+    ]
+    # Rough standard errors: 5 % for the smallest group if it is plain, and otherwise more.
+    errors = (
+        power * (uncertainty - 0.9) / 2 * np.sqrt([_FEWEST_AT_LEVEL / len(one) for one in groups])
+    )
     levels = np.array([group.brightness.mean() for group in groups])
     trend = _trend(levels, power, errors)
-    gains = np.clip(trend, power / doubt, power)
+    gains = np.clip(trend, power / uncertainty, power)
     white = np.array([_flatness(quiet.power)[0] for quiet in quiets])
     quarter = np.quantile(np.interp(patches.brightness, levels, gains), 0.25)
     # Photon noise, which is white where the image is plain, may follow its trend all the way.
-    ceiling = np.maximum(_WIDEST_GAIN * quarter, white[doubt.argmin()] * trend)
+    ceiling = np.maximum(_WIDEST_GAIN * quarter, white[uncertainty.argmin()] * trend)
     return levels, white * gains + (1 - white) * np.minimum(gains, ceiling)
 
 
@@ -189,7 +190,7 @@ def _level_off(power: np.ndarray) -> np.ndarray:
     return np.column_stack([peak, spectrum])
 
 
-def _belief(evenness: float, textured: float) -> float:
+def _confidence(evenness: float, textured: float) -> float:
     """The share of the quiet power that is noise. `textured`, from 0 to 1, asks for more evenness.
 
     Print has an evenness under 0.47, grass or gravel under 0.59, and a chequered pattern 1.

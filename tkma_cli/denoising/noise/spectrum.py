@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tkma_cli.denoising.tv.model import cosine_basis
 
 # The stride is prime to the edge, so patches do not line up with a JPEG's blocks.
-_EDGE, _STRIDE = 8, 3
+EDGE, _STRIDE = 8, 3
 # Where one band ends and the next begins, as shares of the highest frequency along an axis.
 _BAND_LIMITS = (0.15, 0.3, 0.45, 0.6, 0.76, 0.95)
 # Noise leaves no square of this edge at the lowest or highest value, unless it was cut off there.
@@ -49,9 +49,21 @@ class Patches:
         return Patches(self.bands, *(part[indices] for part in parts))
 
 
+def to_planes(tiles: np.ndarray) -> np.ndarray:
+    """Every slice of every tile, as brightness and opponent colours."""
+    mixed = np.einsum("kc,tc...yx->t...kyx", cosine_basis(tiles.shape[1]), tiles)
+    return mixed.reshape(-1, *mixed.shape[-3:])
+
+
+def to_colours(planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The inverse of `to_planes`, for tiles of this shape."""
+    by_tile = planes.reshape(shape[0], *shape[2:-2], *planes.shape[1:])
+    return np.einsum("kc,t...kyx->tc...yx", cosine_basis(shape[1]), by_tile)
+
+
 def measure_patches(planes: np.ndarray) -> Patches | None:
     """The patches that can show noise, if any: not constant, clipped or mostly missing."""
-    shape = _window_shape(planes.shape[2:], _EDGE)
+    shape = _window_shape(planes.shape[2:], EDGE)
     size = shape[0] * shape[1]
     corners = np.s_[..., ::_STRIDE, ::_STRIDE]
     known = np.isfinite(planes[:, 0])
@@ -72,15 +84,16 @@ def measure_patches(planes: np.ndarray) -> Patches | None:
     power = coefficients**2 @ averaging * ((size - 1) / (counts[usable] - 1))[:, None, None]
     # Means of integers tie. A trace of the slope orders them, where rounding would otherwise.
     brightness = (coefficients[:, 0, 0] + 1e-2 * coefficients[:, 0, 1]) / np.sqrt(size)
+    brightness /= np.sqrt(planes.shape[1])
     return Patches(bands, power + _LEAST_POWER, brightness, evenness)
 
 
 def local_brightness(planes: np.ndarray) -> np.ndarray:
-    """(planes, rows, columns): the mean of the known pixels in a 5×5 square around each."""
+    """(planes, rows, columns): the mean of the colours, over the known pixels within 5×5."""
     padded = np.pad(planes[:, 0], ((0, 0), (2, 2), (2, 2)), constant_values=np.nan)
     known = np.isfinite(padded)
     total = _window_sums(np.where(known, padded, 0), (5, 5))
-    return total / np.maximum(_window_sums(known, (5, 5)), 1)
+    return total / np.maximum(_window_sums(known, (5, 5)), 1) / np.sqrt(planes.shape[1])
 
 
 def _find_blank(planes: np.ndarray) -> np.ndarray:
@@ -91,7 +104,7 @@ def _find_blank(planes: np.ndarray) -> np.ndarray:
     )
     padded = np.pad(planes, ((0, 0), (0, 0), (1, 0), (1, 0)), "edge")
     level = ((planes == padded[..., 1:, :-1]) & (planes == padded[..., :-1, 1:])).all(axis=1)
-    return _near_squares(clipped, _CLIPPED_EDGE) | _near_squares(level, _EDGE)
+    return _near_squares(clipped, _CLIPPED_EDGE) | _near_squares(level, EDGE)
 
 
 def _near_squares(mask: np.ndarray, edge: int) -> np.ndarray:

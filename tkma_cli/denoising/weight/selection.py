@@ -1,4 +1,4 @@
-"""Choosing μ from the noisy image alone: estimate the noise, then minimise SURE on a sample."""
+"""Choosing μ from the noisy image alone, by minimising SURE on a sample."""
 
 import math
 from collections.abc import Sequence
@@ -7,28 +7,55 @@ from typing import Any
 
 import numpy as np
 
-from tkma_cli.denoising.noise.estimate import Noise, estimate_noise
-from tkma_cli.denoising.noise.spectrum import measure_patches
-from tkma_cli.denoising.settings import Settings
-from tkma_cli.denoising.tv.model import cosine_basis
-from tkma_cli.denoising.weight.sample import resample, sample_tiles
-from tkma_cli.denoising.weight.sure import Risk, find_least
-from tkma_cli.runtime.threads import Workers
+from tkma_cli.denoising.noise.estimate import estimate_noise
+from tkma_cli.denoising.noise.model import Noise
+from tkma_cli.denoising.noise.sample import sample_tiles, standardise
+from tkma_cli.denoising.weight.sure import Sure, minimise
+from tkma_cli.runtime.threads import SERIAL, Workers
 
 # The values on which each μ is tried, twice as many in colour. A tiny image is repeated.
 _FEWEST_VALUES, _MOST_VALUES = 2**14, 2**16
 # From this many values on, the solver loads the compiled sweep anyway.
 _SWEEP_VALUES = 2**19
-# In units of the image's spread: weaker noise is rounding, and larger values would overflow.
-_WEAKEST_NOISE, _LARGEST_VALUE = 1e-6, 1e12
+# The most that the image's spread counts for, in units of the noise, so that nothing overflows.
+_WIDEST_SPREAD = 1e6
 # The best μ is usually near this share of the noise's amplitude at coarse scales.
 _FIRST_GUESS = 0.6
 
 
+def choose_mu(
+    tiles: np.ndarray,
+    noise: Noise,
+    tv: str,
+    axis_weights: tuple[float, ...],
+    *,
+    values: int,
+    seed: int = 0,
+    workers: Workers = SERIAL,
+) -> float:
+    """The μ of least estimated error, for an image of `values` values that `tiles` samples."""
+    standard, _, scale = standardise(tiles)
+    if scale == 0 or noise.sigma == 0:
+        return 0.0
+    picked = _pick_tiles(standard)
+    probe = noise.draw(tiles[picked], np.random.default_rng(seed))
+    in_sigmas = standard[picked] * min(scale / noise.sigma, _WIDEST_SPREAD)
+    operator = "sweep" if values >= _SWEEP_VALUES else "gradient"
+    sure = Sure(in_sigmas, probe, tv, axis_weights, operator)
+    return noise.sigma * minimise(sure, _FIRST_GUESS * math.sqrt(noise.coarse_power), workers)
+
+
+def _pick_tiles(tiles: np.ndarray) -> np.ndarray:
+    """Indices that repeat or drop tiles to fit the limits, and keep the mix of plain and busy."""
+    most = _MOST_VALUES * min(tiles.shape[1], 2)
+    count = max(min(max(tiles.size, _FEWEST_VALUES), most) // tiles[0].size, 1)
+    variances = np.nanvar(tiles.reshape(len(tiles), -1), axis=1)
+    ranks = (2 * np.arange(count) + 1) * len(tiles) // (2 * count)
+    return np.argsort(variances, kind="stable")[ranks]
+
+
 @dataclass(frozen=True)
 class Choice:
-    """The weight, and the noise's standard deviation, both in the data's units."""
-
     mu: float
     sigma: float
 
@@ -39,63 +66,11 @@ def choose_weight(
     axis_weights: tuple[float, ...],
     sigma: float | None,
     seed: int,
-    settings: Settings,
+    settings: Any,
 ) -> Choice:
-    """One weight for all `frames`, each (colours, *space). Of `settings`, only threads count."""
-    random = np.random.default_rng(seed)
-    tiles, unit = _standardise(sample_tiles(frames, random))
-    if unit == 0 or sigma == 0:
-        return Choice(0.0, sigma or 0.0)
-    # Colours that share no constraint are measured apart, so that each keeps its own level.
-    colours = range(tiles.shape[1])
-    groups = [slice(None)] if tv == "colour" else [slice(at, at + 1) for at in colours]
-    noises = [_find_noise(tiles[:, group]) for group in groups]
-    level = math.sqrt(np.mean([noise.sigma(tiles.shape[-2:]) ** 2 for noise in noises]))
-    if sigma is None and level < _WEAKEST_NOISE:
-        return Choice(0.0, 0.0)
-    sigma = sigma or level * unit
-    # A given σ sets the level. The noise keeps the shape that was found, if the two roughly agree.
-    if sigma / 2 < level * unit < 2 * sigma:
-        noises = [noise.scaled(1 / level) for noise in noises]
-    else:
-        noises = [Noise.white(np.ones(len(noise.spectrum))) for noise in noises]
-
-    tiles = resample(tiles, _FEWEST_VALUES, _MOST_VALUES * min(len(colours), 2))
-    probe = np.hstack(
-        [_draw(noise, tiles[:, at], random) for noise, at in zip(noises, groups, strict=True)]
-    )
-    large = len(frames) * math.prod(frames[0].shape) >= _SWEEP_VALUES
-    tiles *= min(unit / sigma, 1 / _WEAKEST_NOISE)
-    risk = Risk(tiles, probe, tv, axis_weights, "sweep" if large else "gradient")
-    start = _FIRST_GUESS * math.sqrt(np.mean([noise.coarse_power for noise in noises]))
+    """Both steps at once, until the pipeline takes them itself."""
+    tiles, values = sample_tiles(frames, seed), len(frames) * math.prod(frames[0].shape)
+    noise = estimate_noise(tiles, sigma)
     with Workers(settings.threads) as workers:
-        return Choice(find_least(risk, start, workers) * sigma, sigma)
-
-
-def _standardise(tiles: np.ndarray) -> tuple[np.ndarray, float]:
-    """The tiles freed of their offset and scale, and that scale: 0 if they are constant."""
-    known = tiles[np.isfinite(tiles)]
-    if known.size == 0 or known.min() == known.max():
-        return tiles, 0.0
-    middle = np.median(known)
-    distances = abs(known - middle)
-    unit = float(np.median(distances[distances > 0]))
-    with np.errstate(over="ignore"):
-        return np.clip((tiles - middle) / unit, -_LARGEST_VALUE, _LARGEST_VALUE), unit
-
-
-def _find_noise(tiles: np.ndarray) -> Noise:
-    patches = measure_patches(_to_planes(tiles))
-    return estimate_noise(patches) if patches else Noise.white(np.zeros(tiles.shape[1]))
-
-
-def _draw(noise: Noise, tiles: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    planes = noise.draw(_to_planes(tiles), random)
-    by_tile = planes.reshape(len(tiles), *tiles.shape[2:-2], *planes.shape[1:])
-    return np.einsum("kc,t...kyx->tc...yx", cosine_basis(tiles.shape[1]), by_tile)
-
-
-def _to_planes(tiles: np.ndarray) -> np.ndarray:
-    """Every slice of every tile, as brightness and opponent colours."""
-    mixed = np.einsum("kc,tc...yx->t...kyx", cosine_basis(tiles.shape[1]), tiles)
-    return mixed.reshape(-1, *mixed.shape[-3:])
+        mu = choose_mu(tiles, noise, tv, axis_weights, values=values, seed=seed, workers=workers)
+    return Choice(mu, noise.sigma)

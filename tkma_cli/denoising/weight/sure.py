@@ -16,18 +16,18 @@ from tkma_cli.engine.methods import choose_method
 from tkma_cli.runtime.threads import Workers
 
 # The share of the probe that the finite difference adds. A larger one overrates μ.
-_NUDGE = 0.02
-# In units of the noise. Beyond this, float32 would lose the nudge.
+_DIFFERENCE_STEP = 0.02
+# In units of the noise. Beyond this, float32 would lose that step.
 _LARGEST = 2000.0
-# A tile's rim has fewer neighbours than it has in the image, so it is not scored.
-_RIM = 2
+# A tile's border has fewer neighbours than it has in the image, so it is not scored.
+_BORDER = 2
 # For each operator, a method and its evaluations. The best μ settles long before the image does.
 _RUNS = {"gradient": ("fista", 30), "sweep": ("fista", 5)}
 # The μ that are tried are start·_RATIO^step.
 _RATIO, _LOWEST_STEP, _HIGHEST_STEP = 1.6, -5, 3
 
 
-class Risk:
+class Sure:
     """SURE as a function of μ, on (tiles, colours, *space) in units of the noise."""
 
     def __init__(
@@ -41,10 +41,10 @@ class Risk:
         self._tv, self._axis_weights, self._operator = tv, axis_weights, operator
         middles = np.array([np.median(tile[np.isfinite(tile)]) for tile in tiles])
         tiles = np.clip((tiles.T - middles).T, -_LARGEST, _LARGEST)
-        # As one problem, the two take the same steps, and so differ by the nudge alone.
-        self._pair = _join(np.concatenate([tiles, tiles + _NUDGE * probe]))
-        rims = [min(_RIM, length // 8) for length in tiles.shape[2:]]
-        inner = np.s_[:, :, *(slice(rim, -rim or None) for rim in rims)]
+        # As one problem, the two take the same steps, and so differ by that step alone.
+        self._pair = _join(np.concatenate([tiles, tiles + _DIFFERENCE_STEP * probe]))
+        borders = [min(_BORDER, length // 8) for length in tiles.shape[2:]]
+        inner = np.s_[:, :, *(slice(border, -border or None) for border in borders)]
         scored = np.full(tiles.shape, np.nan)
         scored[inner] = probe[inner]
         self._probe = _join(scored)
@@ -55,12 +55,13 @@ class Risk:
         zero = np.zeros((self._pair.ndim - 1, *self._pair.shape), FLOAT32)
         problem = make_problem(self._pair, model, settings, self._operator, FLOAT32, zero)
         ended = run(settings.method, problem, problem.start, Stop(max_evals=evaluations))
-        u, nudged = np.split(problem.conclude(ended.step.Tx)[0], 2, axis=1)
+        u, perturbed = np.split(problem.conclude(ended.step.Tx)[0], 2, axis=1)
         x = self._pair[:, : u.shape[1]]
-        return float(np.nansum((u - x) ** 2 + 2 / _NUDGE * self._probe * (nudged - u), dtype=float))
+        derivative = (perturbed - u) / _DIFFERENCE_STEP
+        return float(np.nansum((u - x) ** 2 + 2 * self._probe * derivative, dtype=float))
 
 
-def find_least(risk: Callable[[float], float], start: float, workers: Workers) -> float:
+def minimise(risk: Callable[[float], float], start: float, workers: Workers) -> float:
     """Walk downhill from `start` until the risk rises, and take the vertex of a parabola."""
     risks: dict[int, float] = {}
     best = 0

@@ -1,0 +1,74 @@
+"""A description of noise: its level, its spectrum, and how it varies with brightness."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tkma_cli.denoising.noise.spectrum import EDGE, local_brightness, to_colours, to_planes
+from tkma_cli.denoising.tv.model import cosine_basis
+from tkma_cli.runtime import linalg
+
+# The spectrum is integrated over a grid of this many frequencies along each axis.
+_GRID = 48
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Gaussian noise that is alike in all directions, and independent between slices.
+
+    Attributes
+    ----------
+    sigma
+        The standard deviation at a gain of 1, in the data's units, as an RMS over the colours.
+    spectrum
+        (opponent channels, frequencies) of power, in units of `sigma` squared.
+    correlation
+        Between the opponent channels. Unequal noise in the colours leads to it.
+    frequencies
+        From 0 upwards. 1 is the highest along an axis.
+    levels, gains
+        At each level of brightness (the mean of the colours), the factor on the power. Three
+        quarters of the image have a gain of at most 1.
+    """
+
+    sigma: float
+    spectrum: np.ndarray
+    correlation: np.ndarray
+    frequencies: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    levels: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    gains: np.ndarray = field(default_factory=lambda: np.ones(1))
+
+    @classmethod
+    def white(cls, sigma: float, colours: int) -> "Noise":
+        return cls(sigma, np.ones((colours, 1)), np.eye(colours))
+
+    @property
+    def coarse_power(self) -> float:
+        """The spectrum's coarsest band, over all channels."""
+        return float(self.spectrum[:, :2][:, -1].mean())
+
+    def scaled(self, factor: float) -> "Noise":
+        return replace(self, sigma=self.sigma * factor)
+
+    def power(self, plane: tuple[int, ...]) -> np.ndarray:
+        """The spectrum at each frequency of a plane's Fourier transform: (channels, *plane)."""
+        radius = 2 * np.hypot.outer(*map(np.fft.fftfreq, plane))
+        amplitudes = [np.interp(radius, self.frequencies, row) for row in self.spectrum**0.5]
+        return np.square(amplitudes)
+
+    def cosine_variances(self) -> np.ndarray:
+        """(opponent channels, 8, 8): the variance of each cosine coefficient of a patch."""
+        response = abs(np.fft.fft(cosine_basis(EDGE), _GRID)) ** 2 / _GRID
+        return np.square(self.sigma) * (response @ self.power((_GRID, _GRID)) @ response.T)
+
+    def draw(self, tiles: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Such noise for these tiles, in units of `sigma`.
+
+        Only its phases are random, which lowers the variance of an estimate made with it.
+        """
+        planes = to_planes(tiles)
+        phases = np.exp(1j * np.angle(np.fft.fft2(random.standard_normal(planes.shape))))
+        phases = np.einsum("kc,pcyx->pkyx", linalg.cholesky(self.correlation), phases)
+        shaped = np.fft.ifft2(phases * np.sqrt(self.power(planes.shape[2:])), norm="ortho").real
+        gain = np.interp(local_brightness(planes), self.levels, self.gains)
+        return to_colours(shaped * np.sqrt(gain)[:, None], tiles.shape)
