@@ -1,10 +1,12 @@
 """What a file holds, in terms that every format shares."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 import numpy as np
+
+from tkma_cli.formats.images.no_data import NoData
 
 INCHES_PER_METRE = 1 / 0.0254
 
@@ -31,18 +33,54 @@ class Animation:
     plays: int  # 0 is for ever
 
 
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """What a file says about an image, whether the values are in memory or on disk."""
+
+    unit: str | None = None  # of the spacing, as OME's symbol: nm, µm, mm, m, Å or pixel
+    time_step: float | None = None  # along T
+    time_unit: str | None = None  # as OME's symbol: ms, s, min or h
+    channel_names: tuple[str, ...] = ()  # along C
+    channel_colours: tuple[str, ...] = ()  # as RRGGBB
+    no_data: NoData | None = None
+    metadata: Metadata = Metadata()
+    storage: Any = None  # what the format that read it needs to write it back alike
+
+    def header(self) -> dict[str, Any]:
+        """These fields as keywords, to pass on to another kind of image."""
+        return {one.name: getattr(self, one.name) for one in fields(Header)}
+
+    def relabelled(self, axes: str, spacing: Mapping[str, float] | None = None) -> Self:
+        """The image with the axes that it was read with, and with the user's spacing if given.
+
+        That spacing is in the file's unit, but steps of 1 along Y and X mean pixel widths.
+        """
+        old: Any = self
+        if not old.axes and axes == "YXC" and not spacing and old.shape[-1] in (1, 4):
+            return self  # Writers take a bare array of this shape for a grey or RGBA photograph.
+        changes: dict[str, Any] = {"axes": axes, "spacing": spacing or old.spacing}
+        if spacing and spacing["Y"] == spacing["X"] == 1:
+            width = old.spacing.get("X", 1)
+            changes["spacing"] = {axis: step * width for axis, step in spacing.items()}
+        if axes.find("C") != old.axes.find("C"):
+            changes |= {"channel_names": (), "channel_colours": ()}
+        return replace(self, **changes)
+
+
 @dataclass(frozen=True)
-class Picture:
+class Picture(Header):
     """One array of values to denoise: upright, without alpha, a palette expanded to its colours.
 
     `axes` has a letter for each dimension: Y and X; Z, depth; T, time or unrelated frames;
     C, channels or bands; S, the colour samples of a photograph; Q where the file does not say.
     T and Q may repeat. A bare array has no letters. `pixels` may be read-only.
+
+    A writer stores `pixels` in their type. Floats made from integers keep their scale and `white`.
     """
 
     pixels: np.ndarray
     axes: str
-    spacing: Mapping[str, float] = field(default_factory=dict)  # by axis, all in one unit
+    spacing: Mapping[str, float] = field(default_factory=dict)  # by axis, in `unit`
     missing: np.ndarray | None = None  # no data or fully transparent; broadcasts to `pixels`
     white: float | None = None  # full scale; None for floats
 
@@ -50,8 +88,10 @@ class Picture:
     colour_space: str = "RGB"  # of the S axis
     lossy: bool = False
     animation: Animation | None = None
-    metadata: Metadata = Metadata()
-    storage: Any = None  # what the format that read it needs to write it back alike
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.pixels.shape
 
 
 @dataclass(frozen=True)

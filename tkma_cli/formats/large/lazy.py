@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
+from tkma_cli.formats.images.picture import Header
 from tkma_cli.formats.large.copying import COPY_BYTES
 from tkma_cli.runtime.boxes import Box, Grid, Shape, grow_evenly
 from tkma_cli.runtime.errors import InputError
@@ -16,7 +17,7 @@ Reader = Callable[[Box], np.ndarray]
 
 
 @dataclass(frozen=True)
-class LazyImage:
+class LazyImage(Header):
     """`axes` and `spacing` are as in a `Picture`. A chunk is the least that can be decoded."""
 
     read: Reader
@@ -25,8 +26,6 @@ class LazyImage:
     chunks: Shape
     axes: str
     spacing: Mapping[str, float] = field(default_factory=dict)
-    unit: str | None = None  # of the spacing, as a symbol such as µm
-    storage: Any = None  # what the format that read it needs to write it back alike
 
     @property
     def nbytes(self) -> int:
@@ -41,7 +40,7 @@ class Source(Protocol):
     # Whether another process can be handed its readers.
     is_portable: bool
 
-    def to_stored(self, read_values: Reader) -> Reader:
+    def to_stored(self, read_values: Reader, dtype: np.dtype | None = None) -> Reader:
         """A reader of the file as it would be with other values."""
 
     def fingerprint(self) -> str:

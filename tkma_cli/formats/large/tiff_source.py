@@ -39,7 +39,14 @@ class TiffSource:
         self._path, self._stack, self._boxes = path, stack, StackBoxes(stack)
         dtype, chunks, unit = self._boxes.dtype, self._boxes.chunks, length_unit(stack)
         self.stored = self.values = LazyImage(
-            self._samples, stack.shape, dtype, chunks, stack.axes, stack.spacing, unit, stack
+            self._samples,
+            stack.shape,
+            dtype,
+            chunks,
+            stack.axes,
+            stack.spacing,
+            unit=unit,
+            storage=stack,
         )
         may_be_missing = stack.no_data is not None or stack.alpha_sample is not None
         has_whole_bytes = stack.page.bitspersample == 8 * dtype.itemsize
@@ -55,7 +62,7 @@ class TiffSource:
                 axes=axes_without_alpha(stack),
             )
 
-    def to_stored(self, read_values: Reader) -> Reader:
+    def to_stored(self, read_values: Reader, dtype: np.dtype | None = None) -> Reader:
         return read_values if self.values is self.stored else partial(self._restored, read_values)
 
     def fingerprint(self) -> str:

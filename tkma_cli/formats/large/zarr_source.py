@@ -46,10 +46,12 @@ class ZarrSource:
             _require_image(path, array, axes)
         self._folder = storage.path / array.path
         read, dtype = partial(_read, path, array), array.dtype.newbyteorder("=")
-        image = LazyImage(read, array.shape, dtype, array.chunks, axes, spacing, unit, storage)
+        image = LazyImage(
+            read, array.shape, dtype, array.chunks, axes, spacing, unit=unit, storage=storage
+        )
         self.stored = self.values = image
 
-    def to_stored(self, read_values: Reader) -> Reader:
+    def to_stored(self, read_values: Reader, dtype: np.dtype | None = None) -> Reader:
         return read_values
 
     def fingerprint(self) -> str:
