@@ -1,3 +1,4 @@
+import re
 import signal
 import subprocess
 import sys
@@ -48,3 +49,14 @@ def test_ctrl_c_ends_a_run_that_would_not_end_and_keeps_the_old_output(tmp_path)
             run.kill()
         assert b"Traceback" not in run.stderr.read()
     assert (tmp_path / "out.npy").read_bytes() == b"old"
+
+
+@pytest.mark.parametrize("command", ["denoise", "complete", "residual-plot denoise"])
+def test_every_option_stands_under_a_heading(tkma, command):
+    text = tkma(*command.split(), "--help").stdout.decode()
+    headings = re.findall(r"(?m)^\w.*:$", text)
+    assert headings[:2] == ["Arguments:", "Everyday options:"]
+    assert re.findall(r"(?m)^  (--[\w-]+)", text.split("Other options:")[1]) == [
+        "--seed",
+        "--version",
+    ]

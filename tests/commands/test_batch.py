@@ -65,3 +65,13 @@ def test_several_inputs_need_a_folder(tkma):
 )
 def test_the_default_name_keeps_the_whole_extension(name, result):
     assert plan_jobs([Path(name)], None, [], "new")[0].target == Path(result)
+
+
+def test_wildcards_are_matched_where_the_shell_leaves_them(tkma, tmp_path):
+    for name in ("a.npy", "b.npy", "[a].npy"):
+        np.save(tmp_path / name, np.eye(3))
+    assert tkma("denoise", "?.npy", "--mu", 0, "-o", "all").status == 0
+    assert tkma("denoise", "[a].npy", "--mu", 0, "-o", "one/").status == 0
+    written = [path.relative_to(tmp_path).as_posix() for path in sorted(tmp_path.glob("*/*"))]
+    assert written == ["all/a.npy", "all/b.npy", "one/[a].npy"]
+    tkma("denoise", "*.png").assert_refused(1, "*.png")

@@ -40,3 +40,14 @@ def test_a_read_only_installation_still_works(tmp_path):
     blocked = tmp_path / "__pycache__"
     blocked.touch()
     assert "NUMBA_CACHE_DIR" in announcement(tmp_path, HOME=blocked, XDG_CACHE_HOME=blocked)
+
+
+def test_a_change_in_what_a_kernel_imports_compiles_it_again(tmp_path):
+    (tmp_path / "package").mkdir()
+    (tmp_path / "program.py").write_text("import package.main")
+    source = PROGRAM.replace("2 * x", "FACTOR * x").replace("21", "42 // FACTOR")
+    (tmp_path / "package/main.py").write_text(f"from package.piece import FACTOR\n{source}")
+    (tmp_path / "package/piece.py").write_text("from package.constant import FACTOR")
+    for factor in (2, 14):
+        (tmp_path / "package/constant.py").write_text(f"FACTOR = {factor}")
+        assert "Compiling" in announcement(tmp_path)

@@ -1,16 +1,12 @@
 """The `tkma` command: its subcommands, and how a failure becomes one line and an exit status."""
 
-import gc
-import os
-import signal
-import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import NoReturn
 
 import typer
 
 from tkma_cli.commands.common.display import complain
+from tkma_cli.commands.common.headings import GroupedCommand
 from tkma_cli.commands.common.options import Version
 from tkma_cli.commands.common.status import BAD_INPUT, BAD_USAGE, DONE, INTERRUPTED
 from tkma_cli.runtime.errors import InputError, UsageError
@@ -46,6 +42,9 @@ def _build_app(arguments: Sequence[str]) -> typer.Typer:
     # Typer inspects every option that it is given, so it gets only the subcommand asked for.
     for name in arguments[:1] if arguments[0] in _SUBCOMMANDS else _SUBCOMMANDS:
         import_module(f"tkma_cli.commands.{_SUBCOMMANDS[name]}").register(app)
+    for group in (app, *(one.typer_instance for one in app.registered_groups)):
+        for command in group.registered_commands if group else []:
+            command.cls = GroupedCommand
     return app
 
 
@@ -63,29 +62,11 @@ def run(arguments: Sequence[str]) -> int:
     except InputError as error:
         complain(str(error))
         return BAD_INPUT
+    except OSError as error:
+        complain(f"{error.filename or 'The system'}: {error.strerror or error}.")
+        return BAD_INPUT
     except MemoryError as error:
         complain(f"Out of memory. {error}")
         return BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED
-
-
-def _terminate(number: int, _: object) -> NoReturn:
-    # As an exception, so that a half-written draft is removed on the way out.
-    raise SystemExit(128 + number)
-
-
-def main() -> NoReturn:
-    signal.signal(signal.SIGTERM, _terminate)
-    # Imports make many objects and no garbage. Searching them, now or on exit, only takes time.
-    gc.set_threshold(50_000)
-    status = run(sys.argv[1:])
-    gc.freeze()
-    if status == INTERRUPTED:
-        os._exit(status)  # All is cleaned up; Python would wait for the threads that still solve.
-    try:
-        sys.stdout.flush()
-    except OSError:
-        # What could not be written was reported; Python would try again, and complain, on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    sys.exit(status)

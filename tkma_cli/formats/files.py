@@ -6,13 +6,27 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from io import BytesIO
+from io import BufferedRandom, BytesIO, FileIO, UnsupportedOperation
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import BinaryIO, NoReturn, cast
 
 from tkma_cli.runtime.errors import InputError, UsageError
 
 STREAM = Path("-")
+_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+
+
+class CheckedFile(BufferedRandom):
+    """A new file that hides its descriptor, so that every byte passes through `write`.
+
+    NumPy would write to the descriptor itself, and then lose a failure or its cause.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(FileIO(path, "x+"))
+
+    def fileno(self) -> NoReturn:
+        raise UnsupportedOperation("fileno")
 
 
 def input_name(path: Path) -> str:
@@ -21,6 +35,14 @@ def input_name(path: Path) -> str:
 
 def output_name(path: Path) -> str:
     return "standard output" if path == STREAM else str(path)
+
+
+def is_store(path: Path) -> bool:
+    """A folder that is one Zarr image, rather than a collection of inputs."""
+    return path.suffix.lower() == ".zarr" or any(
+        os.path.isfile(path / marker)  # noqa: PTH113 (Path.is_file raises on an overlong name)
+        for marker in _ZARR_MARKERS
+    )
 
 
 @contextmanager
@@ -45,6 +67,8 @@ def open_input(path: Path) -> Iterator[BinaryIO]:
 def check_writable(path: Path, *, binary: bool = False) -> None:
     """Find, before any solving, what would make `open_output` fail."""
     if path == STREAM:
+        if sys.stdout is None:
+            raise UsageError("Standard output is closed. Pass -o FILE.")
         if binary and sys.stdout.isatty():
             raise UsageError("Binary data is not sent to a terminal. Redirect it, or pass -o FILE.")
         return
@@ -80,10 +104,10 @@ def open_output(path: Path, *, seekable: bool = False) -> Iterator[BinaryIO]:
 def _replacing(path: Path) -> Iterator[BinaryIO]:
     draft = path.with_name(f".tkma-{os.urandom(6).hex()}.part")
     try:
-        with draft.open("x+b") as stream:
+        with CheckedFile(draft) as stream:
             yield cast(BinaryIO, stream)
             stream.flush()
-            os.fsync(stream.fileno())
+            os.fsync(stream.raw.fileno())
         if path.exists():
             shutil.copymode(path, draft)
         draft.replace(path)
@@ -91,14 +115,11 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
-@contextmanager
-def _pipe(path: Path) -> Iterator[BinaryIO]:
-    if path == STREAM:
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
-    else:
-        with path.open("wb") as stream:
-            yield stream
+def _pipe(path: Path) -> BinaryIO:
+    if path != STREAM:
+        return path.open("wb")
+    # Not sys.stdout.buffer: under PYTHONUNBUFFERED that may write only a part, with no error.
+    return os.fdopen(sys.stdout.fileno(), "wb", closefd=False)
 
 
 @contextmanager

@@ -9,11 +9,16 @@ from tkma_cli.runtime.errors import InputError
 
 # Smaller needs are not worth importing psutil for.
 _ALWAYS_FITS = 64 * 10**6
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# By controller, which version 2 leaves unnamed: the folder, the limit's file, and what is taken.
+_CGROUP_FILES = {
+    "": ("", "memory.max", "anon"),
+    "memory": ("memory", "memory.limit_in_bytes", "total_rss"),
+}
 
 
 def available_memory() -> int:
-    """Bytes that this process can still take, under the machine's, container's and its limits."""
+    """Bytes that this process can still take, under the limits of machine, job and process."""
     return max(0, min(_headrooms()))
 
 
@@ -22,9 +27,7 @@ def _headrooms() -> Iterator[int]:
 
     used = psutil.Process().memory_info()
     yield psutil.virtual_memory().available
-    for limit_file in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            yield int(Path(limit_file).read_text()) - used.rss
+    yield from _cgroup_headrooms(used.rss)
     if sys.platform == "linux":
         import resource
 
@@ -32,6 +35,25 @@ def _headrooms() -> Iterator[int]:
             limit = resource.getrlimit(kind)[0]
             if limit != resource.RLIM_INFINITY:
                 yield limit - taken
+
+
+def _cgroup_headrooms(resident: int) -> Iterator[int]:
+    """A container's or a batch job's limit may stand on any group above this process's own."""
+    try:
+        memberships = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, path in memberships:
+        for controller in _CGROUP_FILES.keys() & controllers.split(","):
+            mount, limit_file, taken_key = _CGROUP_FILES[controller]
+            own = Path(path.lstrip("/"))
+            for group in (_CGROUPS / mount / one for one in (own, *own.parents)):
+                taken = resident
+                with suppress(OSError, ValueError):
+                    words = (group / "memory.stat").read_text().split()
+                    taken = max(taken, int(words[words.index(taken_key) + 1]))
+                with suppress(OSError, ValueError):
+                    yield int((group / limit_file).read_text()) - taken
 
 
 def fits_in_memory(needed: float) -> bool:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from glob import glob
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -11,27 +12,17 @@ from typing import Any
 from tkma_cli.commands.common.display import Display, complain
 from tkma_cli.commands.common.report import write_report
 from tkma_cli.commands.common.status import BAD_INPUT, BAD_USAGE, DONE, TOLERANCE_NOT_MET
-from tkma_cli.formats.files import STREAM, input_name, output_name
+from tkma_cli.formats.files import STREAM, input_name, is_store, output_name
 from tkma_cli.runtime.errors import InputError, UsageError
 from tkma_cli.runtime.messages import note
 
 Record = Mapping[str, Any]
-
-_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
 @dataclass(frozen=True)
 class Job:
     source: Path
     target: Path
-
-
-def is_store(path: Path) -> bool:
-    """A folder that is one Zarr image, rather than a collection of inputs."""
-    return path.suffix.lower() == ".zarr" or any(
-        os.path.isfile(path / marker)  # noqa: PTH113 (Path.is_file raises on an overlong name)
-        for marker in _ZARR_MARKERS
-    )
 
 
 def plan_jobs(
@@ -41,6 +32,7 @@ def plan_jobs(
 
     A result goes beside its input as NAME.tag.EXT, or under its own name into the folder `output`.
     """
+    inputs = [path for named in inputs for path in _match_wildcards(named)]
     target = None if output is None else Path(output)
     if len(inputs) == 1 and not _is_folder(inputs[0]):
         source = inputs[0]
@@ -109,6 +101,13 @@ def _attempt(
         return BAD_INPUT, []
 
 
+def _match_wildcards(named: Path) -> list[Path]:
+    """Windows' shells leave `*.png` to the program."""
+    if os.path.lexists(named):
+        return [named]
+    return [Path(name) for name in sorted(glob(str(named)))] or [named]  # noqa: PTH207
+
+
 def _is_folder(path: Path) -> bool:
     return path != STREAM and os.path.isdir(path) and not is_store(path)  # noqa: PTH112
 
@@ -121,7 +120,7 @@ def _key(path: Path) -> str:
 def _split_name(path: Path) -> tuple[str, str]:
     """The stem and the whole extension, such as .csv.gz or .ome.tif."""
     stem, extension = Path(path.stem), path.suffix
-    if extension.lower() == ".gz" or stem.suffix.lower() == ".ome":
+    if extension.lower() in (".gz", ".fz") or stem.suffix.lower() == ".ome":
         return stem.stem, stem.suffix + extension
     return stem.name, extension
 

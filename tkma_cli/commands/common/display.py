@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from tkma_cli.commands.common.streams import discard
 from tkma_cli.runtime.messages import LOGGER, Caution
 from tkma_cli.runtime.progress import Advance, showing_progress
 
@@ -29,9 +30,23 @@ def _console() -> "Console":
     return Console(stderr=True, markup=False, highlight=False, emoji=False)
 
 
+def _print(line: str) -> None:
+    try:
+        sys.stderr.write(f"{line}\n")
+    except OSError:
+        discard(sys.stderr)  # Nobody reads the messages any more, but the result is still wanted.
+
+
 def complain(text: str, kind: str = "Error") -> None:
     """One line that `--quiet` does not silence."""
-    print(f"{kind}: {' '.join(text.splitlines())}", file=sys.stderr)
+    _print(f"{kind}: {' '.join(text.splitlines())}")
+
+
+def complain_of_bug(error: Exception) -> None:
+    complain(
+        f"tkma failed through a fault of its own, not of your input ({type(error).__name__}: "
+        f"{error}). Please report it; PYTHONDEVMODE=1 prints the details."
+    )
 
 
 def format_cell(value: Any) -> str:
@@ -89,7 +104,7 @@ class Display:
 
     def say(self, text: str) -> None:
         if not self.quiet:
-            print(text, file=sys.stderr)
+            _print(text)
 
     @contextmanager
     def listening(self) -> Iterator["Display"]:
