@@ -1,0 +1,121 @@
+"""What held-out cells decide: the members' weights in each column, and the intervals' widths."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import combinations
+from statistics import NormalDist
+from typing import Any, Self
+
+import numpy as np
+
+from tkma_cli.completion.tables.members.ensemble import Estimate
+from tkma_cli.runtime import linalg
+
+# Each column's own cells are joined by this many cells' worth of evidence from all columns.
+_POOLED_WEIGHT_CELLS, _POOLED_SCALE_CELLS = 60, 10
+_PARTS = 5
+_MOST_QUANTILES, _ENOUGH_SCORES = 2000, 100
+_LEAST_WEIGHT, _LEAST_DEVIATION = 1e-3, 1e-9
+_TINY = 1e-24
+
+
+def simplex_minimisers(grams: np.ndarray) -> np.ndarray:
+    """For each matrix G, the w ≥ 0 with Σw = 1 that minimises wᵀGw.
+
+    There are few members, so every support is tried.
+    """
+    count, size, _ = grams.shape
+    grams = grams + (1e-9 * grams.diagonal(axis1=1, axis2=2) + _TINY)[:, None] * np.eye(size)
+    best, least = np.zeros((count, size)), np.full(count, np.inf)
+    for support in (list(s) for k in range(size) for s in combinations(range(size), k + 1)):
+        block = grams[:, support][:, :, support]
+        solved = linalg.solve(block, np.ones((count, len(support), 1)))[..., 0]
+        total = solved.sum(axis=1)
+        better = np.flatnonzero((solved > 0).all(axis=1) & (total * least > 1))
+        best[better], least[better] = 0, 1 / total[better]
+        best[better[:, None], support] = solved[better] / total[better, None]
+    return best
+
+
+def _fit_weights(errors: np.ndarray, columns: np.ndarray, width: int) -> np.ndarray:
+    """The weights of least squared error in each column. `errors[i, m]` is member m's at cell i."""
+    products = [np.bincount(columns, a * b, width) for a in errors.T for b in errors.T]
+    grams = np.stack(products, axis=1).reshape(width, errors.shape[1], -1)
+    counts = np.bincount(columns, minlength=width)
+    # In units of its best member's error, an easy column counts as much as a hard one.
+    units = grams.diagonal(axis1=1, axis2=2).min(axis=1) / np.maximum(counts, 1)
+    units += 0.1 * units.mean() + _TINY
+    grams = grams / units[:, None, None]
+    pooled = grams.sum(axis=0) / max(len(errors), 1)
+    return simplex_minimisers(grams + _POOLED_WEIGHT_CELLS * pooled)
+
+
+def weigh(
+    errors: np.ndarray, rows: np.ndarray, columns: np.ndarray, owners: np.ndarray, numbers: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's weights; and each held-out cell's, fitted without its stretch of rows.
+
+    The second kind keeps that cell's error honest. Columns with one owner share their weights. The
+    first `numbers` columns are pooled apart from the rest, which are indicators.
+    """
+    weights, fair = np.empty((len(owners), errors.shape[1])), np.empty(errors.shape)
+    parts = rows * _PARTS // (rows.max(initial=0) + 1)
+
+    def fit(cells: np.ndarray) -> np.ndarray:
+        return _fit_weights(errors[cells], owners[columns[cells]], len(owners))[owners]
+
+    is_number = np.arange(len(owners)) < numbers
+    for kind in (is_number, ~is_number):
+        cells = kind[columns]
+        weights[kind] = fit(cells)[kind]
+        for part in np.unique(parts[cells]):
+            own = cells & (parts == part)
+            fair[own] = fit(cells & ~own)[columns[own]]
+    return weights, fair
+
+
+def combine(estimates: Iterable[Estimate], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The blend's means and deviations. A member that knows no variance borrows the others'."""
+    means: Any = 0.0
+    deviations, total = 0.0, np.zeros(weights.shape[1:])
+    for (mean, variance), weight in zip(estimates, weights, strict=True):
+        means += weight * mean
+        if variance is not None:
+            deviations += (weight + _LEAST_WEIGHT) * np.sqrt(variance)
+            total += weight + _LEAST_WEIGHT
+    spread = deviations / total + _LEAST_DEVIATION if total.all() else 1.0
+    return means, np.broadcast_to(spread, means.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """`scores` are held-out values of |error| ÷ (deviation × its column's scale), rising."""
+
+    scales: np.ndarray
+    scores: np.ndarray
+
+    @classmethod
+    def fit(cls, ratios: np.ndarray, columns: np.ndarray, has_holes: np.ndarray) -> Self:
+        """`ratios` are |error| ÷ deviation, at held-out cells of these columns."""
+        if not len(ratios):
+            return cls(np.ones(len(has_holes)), ratios)
+        # One wild cell should widen the far tail, and not its whole column.
+        capped = np.minimum(ratios, 2 * np.quantile(ratios, 0.99))
+        sums = np.bincount(columns, capped, len(has_holes))
+        sums += _POOLED_SCALE_CELLS * capped.mean() + _TINY
+        counts = np.bincount(columns, minlength=len(has_holes)) + _POOLED_SCALE_CELLS
+        # Each cell is scored by the scale that the other cells give, as a real hole will be.
+        scores = ratios * (counts[columns] - 1) / (sums[columns] - capped + _TINY)
+        if has_holes[columns].sum() >= _ENOUGH_SCORES:
+            scores = scores[has_holes[columns]]
+        kept = np.linspace(0, len(scores) - 1, min(len(scores), _MOST_QUANTILES))
+        return cls(sums / counts, np.sort(scores)[np.rint(kept).astype(int)])
+
+    def quantile(self, level: float) -> float:
+        """The split-conformal quantile. Past the highest score, it grows as a normal one does."""
+        count = len(self.scores)
+        rank = level * (count + 1)
+        if count and rank <= count:
+            return float(np.interp(rank, np.arange(count + 1), np.append(0, self.scores)))
+        wanted, reached = (-NormalDist().inv_cdf((1 - p) / 2) for p in (level, count / (count + 1)))
+        return float(self.scores[-1] * wanted / reached) if count else wanted

@@ -1,0 +1,145 @@
+"""What each column is: a number's scale and range, and a text column's levels."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from tkma_cli.completion.tables.table import Table, TextColumn
+from tkma_cli.runtime.messages import warn
+
+# A column that varies by less than this share of its size is constant but for rounding.
+_CONSTANT = 1e-14
+_MOST_CODES, _ROWS_PER_CODE = 12, 3
+# Text is free, or an id, if more than this share of its rows have a value of their own.
+_MOST_UNIQUE_SHARE = 1 / 3
+_MOST_LEVELS, _MOST_INDICATORS = 24, 150
+# With this height, an even split between two levels varies as much as a standardised number.
+INDICATOR_HEIGHT = 2.0
+_MOST_NAMED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """A fill is centre + scale·estimate, within [lower, upper], and whole where `rounded`.
+
+    The scale of a constant or empty column is 0.
+    """
+
+    counts: np.ndarray
+    centres: np.ndarray
+    scales: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    rounded: np.ndarray
+
+    @classmethod
+    def describe(cls, table: np.ndarray, bounds: tuple[float, float] | None, round: bool) -> Self:
+        """Without `bounds`, codes keep their range and a non-negative column stays so."""
+        centres, scales, counts, lower = np.zeros((4, table.shape[1]))
+        upper, whole = np.full(len(lower), np.inf), np.zeros(len(lower), bool)
+        for j, column in enumerate(table.T):
+            values = column[~np.isnan(column)]
+            counts[j] = len(values)
+            if not len(values) or values.min() < 0:
+                lower[j] = -np.inf
+            if not len(values):
+                continue
+            # In units of the largest value, squares neither overflow nor vanish.
+            size = abs(values).max() or 1.0
+            mean, deviation = np.mean(values / size), np.std(values / size)
+            is_constant = deviation <= _CONSTANT
+            centres[j], scales[j] = (
+                (values[0], 0) if is_constant else (mean * size, deviation * size)
+            )
+            whole[j] = np.all(values % 1 == 0)
+            if whole[j] and _are_codes(values):
+                lower[j], upper[j] = values.min(), values.max()
+        centres[counts == 0] = centres @ (counts / counts.sum())
+        if bounds is not None:
+            lower[:], upper[:] = bounds
+        return cls(counts, centres, scales, lower, upper, whole & round & (np.ceil(lower) <= upper))
+
+    def standardise(self, table: np.ndarray) -> np.ndarray:
+        divisors = np.where(self.scales > 0, self.scales, np.inf)
+        return table / divisors - self.centres / divisors
+
+    def restore(self, estimates: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self.centres[columns] + self.scales[columns] * estimates
+
+    def clip(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.clip(values, self.lower[columns], self.upper[columns])
+
+    def clip_standardised(self, estimates: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        scales = np.where(self.scales > 0, self.scales, 1)
+        ends = (((end - self.centres) / scales)[columns] for end in (self.lower, self.upper))
+        return np.clip(estimates, *ends)
+
+    def constrain(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Clipped, and rounded where that is wanted."""
+        whole = np.clip(
+            np.rint(values), np.ceil(self.lower)[columns], np.floor(self.upper)[columns]
+        )
+        # Adding zero turns −0 into 0.
+        return np.where(self.rounded[columns], whole, self.clip(values, columns)) + 0.0
+
+
+def _are_codes(values: np.ndarray) -> bool:
+    """Few distinct values, which repeat often or lie close together."""
+    distinct = len(np.unique(values))
+    if distinct > _MOST_CODES or distinct == len(values):
+        return False
+    return len(values) >= _ROWS_PER_CODE * distinct or values.max() <= values.min() + distinct
+
+
+@dataclass(frozen=True, eq=False)
+class Category:
+    """A text column whose values repeat, with each level's share of its rows.
+
+    It has one indicator column for each level, unless it is a group label, which has none.
+    """
+
+    name: str
+    levels: np.ndarray
+    shares: np.ndarray
+    is_group: bool
+
+    def encode(self, table: Table) -> np.ndarray:
+        """The table's codes for this column, by these levels. Any other value is −1, as a hole."""
+        column = next((column for column in table.text if column.name == self.name), None)
+        if column is None:
+            warn(f"The model uses a text column {self.name!r}, which these rows lack.")
+            return np.full(len(table.numbers), -1)
+        known = {level: code for code, level in enumerate(self.levels.tolist())}
+        codes = np.array([known.get(level, -1) for level in column.levels] + [-1])[column.codes]
+        unseen = np.unique(column.codes[(codes < 0) & (column.codes >= 0)])
+        if len(unseen):
+            named = ", ".join(repr(column.levels[code]) for code in unseen[:_MOST_NAMED])
+            more = f" and {len(unseen) - _MOST_NAMED:,} more" if len(unseen) > _MOST_NAMED else ""
+            warn(
+                f"Column {self.name!r} has {named}{more}, unseen in training. "
+                "Such a value is kept, but treated as missing when its row is filled."
+            )
+        return codes
+
+    def indicators(self, codes: np.ndarray) -> np.ndarray:
+        centred = INDICATOR_HEIGHT * (np.eye(len(self.levels)) - self.shares)
+        return np.vstack([centred, np.full(len(self.levels), np.nan)])[codes]
+
+    def decode(self, estimates: np.ndarray) -> np.ndarray:
+        return np.argmax(estimates / INDICATOR_HEIGHT + self.shares, axis=1)
+
+
+def find_categories(text: tuple[TextColumn, ...]) -> tuple[Category, ...]:
+    """The text columns that are neither free text, nor ids, nor constant; fewest levels first."""
+    counted = [(c, np.bincount(c.codes[c.codes >= 0], minlength=len(c.levels))) for c in text]
+    categories, room = [], _MOST_INDICATORS
+    for column, counts in sorted(counted, key=lambda pair: np.count_nonzero(pair[1])):
+        used = np.flatnonzero(counts)
+        if len(used) < 2 or np.sum(counts == 1) > _MOST_UNIQUE_SHARE * counts.sum():
+            continue
+        room -= len(used)
+        levels = np.array([column.levels[code] for code in used])
+        is_group = len(used) > _MOST_LEVELS or room < 0
+        categories.append(Category(column.name, levels, counts[used] / counts.sum(), is_group))
+    return tuple(categories)

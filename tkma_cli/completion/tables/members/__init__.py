@@ -1,0 +1,1 @@
+"""The models whose estimates are blended. All of them work on the standardised table."""

@@ -1,0 +1,148 @@
+"""Which members suit a table, and how each is fitted."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from tkma_cli.completion.tables.members import gaussian, groups, series
+from tkma_cli.completion.tables.members.ensemble import (
+    Autoregression,
+    Classifier,
+    Gaussians,
+    Grouped,
+    Inputs,
+    Interpolation,
+    Member,
+    Projected,
+)
+from tkma_cli.completion.tables.members.gaussian import Moments
+from tkma_cli.completion.tables.members.warp import Warp
+from tkma_cli.runtime import linalg
+from tkma_cli.runtime.threads import Workers
+
+# In rows' worth of evidence that the columns are independent. Only exact data reaches the last.
+_RIDGES = 100 * 0.25 ** np.arange(14)
+_USUAL_RIDGE, _LEAST_WARPED_RIDGE = 3.0, 0.1
+_PROGRESS = 0.002
+# The least variance within a mixture's component.
+_NUMBER_FLOOR, _INDICATOR_FLOOR = 0.001, 0.02
+_MOST_AXES = 20
+
+
+class Trainer:
+    """Fits members to one table: a fold's training cells, or all cells."""
+
+    def __init__(self, inputs: Inputs, workers: Workers) -> None:
+        self.inputs, self._workers = inputs, workers
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        return gaussian.training_rows(self.inputs.values)
+
+    @cached_property
+    def _axes(self) -> np.ndarray:
+        """The numbers' leading axes, scaled so that the first component has variance 1."""
+        filled = self.inputs.completed()
+        # One round of subspace iteration finds them well enough, at any size.
+        sketch = filled @ np.random.default_rng(0).normal(size=(filled.shape[1], 2 * _MOST_AXES))
+        basis = linalg.qr(filled @ (filled.T @ sketch))[0]
+        _, values, axes = linalg.svd(basis.T @ filled)
+        return axes[:_MOST_AXES].T * np.sqrt(len(filled)) / (values[0] or 1)
+
+    def gaussian(self, ridge: float, warm: Moments | None) -> tuple[Moments, Member]:
+        moments = gaussian.fit_gaussian(self._rows, ridge, warm)
+        return moments, Gaussians((moments.as_mixture(),))
+
+    def autoregression(
+        self, lags: int, ridge: float, warm: Moments | None
+    ) -> tuple[Moments, Member]:
+        assert self.inputs.series is not None
+        windows = series.training_windows(self.inputs.numbers, self.inputs.series, lags)
+        moments = windows.fit(ridge, warm)
+        return moments, Autoregression(moments)
+
+    def warped(self, ridge: float, warm: Moments, best: bool, seed: int) -> Iterator[Member]:
+        warp = Warp.fit(self.inputs.numbers)
+        rows = warp.apply(self._rows)
+        moments = gaussian.fit_gaussian(rows, max(ridge, _LEAST_WARPED_RIDGE), warm)
+        yield Gaussians((moments.as_mixture(),), warp)
+        if best:
+            is_number = np.arange(rows.shape[1]) < len(warp.knots)
+            floors = np.where(is_number, _NUMBER_FLOOR, _INDICATOR_FLOOR)
+            yield Gaussians(gaussian.fit_mixtures(rows, moments, floors, seed, self._workers), warp)
+
+    def projected(self) -> Member:
+        rows = gaussian.training_rows(self.inputs.projected(self._axes))
+        return Projected(self._axes, gaussian.fit_gaussian(rows, _USUAL_RIDGE).as_mixture())
+
+    def classifier(self, codes: np.ndarray, levels: int) -> Classifier:
+        features = np.nan_to_num(self.inputs.projected(self._axes))
+        return Classifier(self._axes, groups.Discriminant.fit(features, codes, levels))
+
+    def grouped(self, has_gaussian: bool) -> Member:
+        rest, effects = self.inputs.values.copy(), []
+        for codes, levels in self.inputs.groups:
+            effects.append(groups.fit_effects(rest, codes, levels))
+            rest -= effects[-1][codes]
+        if not has_gaussian:
+            return Grouped(tuple(effects), None)
+        # What is left may be small, and the ridge must be small beside it.
+        ridge = _USUAL_RIDGE * max(float(np.nanmean(rest**2)), 1e-6)
+        moments = gaussian.fit_gaussian(gaussian.training_rows(rest), ridge)
+        return Grouped(tuple(effects), Gaussians((moments.as_mixture(),)))
+
+
+def fit_members(
+    folds: Sequence[Trainer],
+    whole: Trainer,
+    error: Callable[[Sequence[Member]], float],
+    best: bool,
+    seed: int,
+) -> Iterator[list[Member]]:
+    """Each member that suits the table, as fitted to every fold and last to all cells.
+
+    `error` gives the held-out error of one member for each fold.
+    """
+    inputs, trainers = whole.inputs, [*folds, whole]
+    has_gaussian = gaussian.suits(inputs.values)
+    if has_gaussian:
+        ridge, fits = _follow_ridge(Trainer.gaussian, folds, whole, error)
+        yield [member for _, member in fits]
+        pairs = zip(trainers, fits, strict=True)
+        warped = [list(trainer.warped(ridge, fit[0], best, seed)) for trainer, fit in pairs]
+        yield from map(list, zip(*warped, strict=True))
+    elif best and inputs.indicators.size:
+        yield [trainer.projected() for trainer in trainers]
+    if inputs.groups:
+        yield [trainer.grouped(has_gaussian) for trainer in trainers]
+    if inputs.series is not None:
+        yield [
+            Interpolation(series.step_variances(t.inputs.values, inputs.series)) for t in trainers
+        ]
+        if has_gaussian and (lags := series.count_lags(inputs.series, inputs.numbers.shape[1])):
+            _, fits = _follow_ridge(
+                lambda t, *rest: t.autoregression(lags, *rest), folds, whole, error
+            )
+            yield [member for _, member in fits]
+
+
+def _follow_ridge(
+    fit: Callable[[Trainer, float, Moments | None], tuple[Moments, Member]],
+    folds: Sequence[Trainer],
+    whole: Trainer,
+    error: Callable[[Sequence[Member]], float],
+) -> tuple[float, list[tuple[Moments, Member]]]:
+    """Lower the ridge while that helps, starting each fit from the last."""
+    starts: Sequence[Moments | None] = [None] * len(folds)
+    least, idle = np.inf, 0
+    for ridge in _RIDGES:
+        fits = [fit(fold, ridge, start) for fold, start in zip(folds, starts, strict=True)]
+        starts = [moments for moments, _ in fits]
+        found = error([member for _, member in fits])
+        idle = 0 if found < least * (1 - _PROGRESS) else idle + 1
+        if found < least:
+            least, chosen, kept = found, float(ridge), fits
+        if idle == 2:
+            break
+    return chosen, [*kept, fit(whole, chosen, kept[0][0])]

@@ -1,0 +1,109 @@
+"""Whether the rows follow one another in time, and which of them form one series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from tkma_cli.completion.tables.table import Table
+
+# The share of the steps in time that must go the same way: a clock may have been put back.
+_IN_ORDER = 0.95
+_LEAST_LENGTH = 3
+_MOST_KEYS, _MOST_COMPARED_COLUMNS = 5, 30
+# A further key has to bring neighbours this much closer.
+_CLOSER = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Place p holds row `rows[p]`, which has `positions[p]` rows before it in its series.
+
+    `times` rise strictly within a series.
+    """
+
+    rows: np.ndarray
+    positions: np.ndarray
+    times: np.ndarray
+
+
+@dataclass(frozen=True)
+class RowOrder:
+    """Rows form one series if they agree in these text columns and numeric columns."""
+
+    text_keys: tuple[str, ...] = ()
+    number_keys: tuple[int, ...] = ()
+
+    def arrange(self, table: Table) -> Series:
+        places = np.arange(len(table.numbers))
+        times = places.astype(float) if table.times is None else table.times
+        rows, follows = self._group(table, times, by_time=True)
+        positions = places - np.maximum.accumulate(np.where(np.append(False, follows), 0, places))
+        has_ties = np.any(np.diff(times[rows])[follows] == 0)
+        return Series(rows, positions, places.astype(float) if has_ties else times[rows])
+
+    def steps(self, table: Table, times: np.ndarray) -> np.ndarray:
+        """From each row's time to that of the next row of its series, in the table's own order."""
+        rows, follows = self._group(table, times, by_time=False)
+        return np.diff(times[rows])[follows]
+
+    def _group(self, table: Table, times: np.ndarray, by_time: bool) -> tuple[np.ndarray, ...]:
+        """The rows series by series, and whether each but the first continues a series."""
+        codes = [column.codes for column in table.text if column.name in self.text_keys]
+        keys = [np.where(code < 0, np.nan, code) for code in codes]
+        keys += [table.numbers[:, j] for j in self.number_keys]
+        # NaN equals nothing, so a row with no time or no key stands alone.
+        keys.append(np.where(np.isnan(times), np.nan, 0))
+        rows = np.lexsort([times, *keys] if by_time else keys)
+        return rows, np.all([key[rows[1:]] == key[rows[:-1]] for key in keys], axis=0)
+
+
+def find_order(
+    table: Table, standardised: np.ndarray, labels: Sequence[str], ordered: bool | None
+) -> RowOrder | None:
+    """Of the ways to cut the rows into series in time, the one whose neighbours are most alike.
+
+    `labels` names the text columns whose values repeat. With `ordered`, the times need not be in
+    order, and there need be none.
+    """
+    if ordered is False or (table.times is None and not ordered):
+        return None
+    labels = labels[:_MOST_KEYS]
+    orders = [RowOrder(keys) for size in range(4) for keys in combinations(labels, size)]
+    if table.times is not None:
+        orders += _numbered_series(table, table.times)
+        orders = [order for order in orders if _suits(order, table, table.times, bool(ordered))]
+    keys = [j for order in orders for j in order.number_keys]
+    compared = np.delete(standardised[:, : _MOST_COMPARED_COLUMNS + _MOST_KEYS], keys, axis=1)
+    best, least = RowOrder() if ordered else None, np.inf
+    for order in orders:
+        series = order.arrange(table)
+        follows = series.positions[1:] > 0
+        jumps = abs(np.diff(compared[series.rows], axis=0)[follows])
+        jumps = jumps[~np.isnan(jumps)]
+        is_long = _LEAST_LENGTH * (follows.sum() + 1) >= (_LEAST_LENGTH - 1) * len(series.rows)
+        if is_long and len(jumps) and jumps.mean() < _CLOSER * least:
+            best, least = order, jumps.mean()
+    return best
+
+
+def _numbered_series(table: Table, times: np.ndarray) -> list[RowOrder]:
+    """Where times repeat, a column of whole numbers that tells the repeats apart may be an id."""
+    if RowOrder().steps(table, np.sort(times)).all():
+        return []
+    first = table.numbers[:, :_MOST_COMPARED_COLUMNS]
+    orders = [RowOrder((), (int(j),)) for j in np.flatnonzero(np.all(first % 1 == 0, axis=0))]
+    fitting = [o for o in orders if len(steps := o.steps(table, times)) and steps.all()]
+    return fitting[:_MOST_KEYS]
+
+
+def _suits(order: RowOrder, table: Table, times: np.ndarray, may_sort: bool) -> bool:
+    steps = order.steps(table, times)
+    rising, falling = np.sum(steps > 0), np.sum(steps < 0)
+    if order == RowOrder():
+        # Hours under a date alone share their time, and are in order all the same.
+        moves = rising + falling >= _LEAST_LENGTH - 1
+    else:
+        moves = 2 * (rising + falling) > len(steps)
+    return bool(moves and (may_sort or max(rising, falling) >= _IN_ORDER * (rising + falling)))

@@ -1,0 +1,68 @@
+"""Folds of a table, and the estimates of their held-out cells."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tkma_cli.completion.model import Model
+from tkma_cli.completion.tables.encoding import Encoding
+from tkma_cli.completion.tables.holdout import hold_out
+from tkma_cli.completion.tables.members.ensemble import Estimate, Inputs, Member
+from tkma_cli.runtime.threads import Workers
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """What is left of the table. It lacks `cells`, and each category's labels in `label_rows`."""
+
+    inputs: Inputs
+    codes: list[np.ndarray]
+    cells: tuple[np.ndarray, ...]
+    label_rows: list[np.ndarray]
+
+
+def make_folds(
+    numbers: np.ndarray,
+    codes: list[np.ndarray],
+    whole: Inputs,
+    encoding: Encoding,
+    refit: Callable[[np.ndarray], Model],
+    tests_labels: bool,
+    seed: int,
+) -> Iterator[Fold]:
+    width, series = numbers.shape[1], whole.series
+    holes = np.column_stack([np.isnan(numbers), *(code < 0 for code in codes)])
+    # A column that is all holes has nothing held out.
+    holes[:, width:] |= not tests_labels
+    order = slice(None) if series is None else series.rows
+    for mask in hold_out(holes[order], series is not None, np.random.default_rng([seed, 4])):
+        held = np.empty_like(mask)
+        held[order] = mask
+        left, labels = np.where(held[:, :width], np.nan, numbers), held[:, width:].T
+        codes_left = [np.where(gone, -1, code) for gone, code in zip(labels, codes, strict=True)]
+        inputs = encoding.inputs(left, codes_left, series, refit(left))
+        cells = np.nonzero(np.isnan(inputs.values) & ~np.isnan(whole.values))
+        yield Fold(inputs, codes_left, cells, [np.flatnonzero(gone) for gone in labels])
+
+
+class HeldOut:
+    """All folds' held-out cells, fold after fold, with their true standardised values."""
+
+    def __init__(self, folds: Sequence[Fold], whole: Inputs, workers: Workers) -> None:
+        self.folds, self._workers = folds, workers
+        self.rows, self.columns = np.hstack([np.empty((2, 0), int), *(f.cells for f in folds)])
+        self.truth = whole.values[self.rows, self.columns]
+
+    def estimate(self, members: Sequence[Member]) -> Estimate:
+        """By one member for each fold."""
+        means, variances = [np.empty(0)], []
+        for fold, member in zip(self.folds, members, strict=True):
+            mean, variance = member.estimate(fold.inputs, self._workers)
+            means.append(mean[fold.cells])
+            if variance is not None:
+                variances.append(variance[fold.cells])
+        return np.concatenate(means), np.concatenate(variances) if variances else None
+
+    def error(self, members: Sequence[Member]) -> float:
+        return float(np.sqrt(np.mean((self.estimate(members)[0] - self.truth) ** 2)))
