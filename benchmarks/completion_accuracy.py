@@ -13,7 +13,7 @@ from sklearn.impute import IterativeImputer, KNNImputer
 from benchmarks import harness
 from tkma_cli import complete
 from tkma_cli.completion.observed import Observed
-from tkma_cli.completion.options import Settings
+from tkma_cli.completion.options import Options
 from tkma_cli.completion.pipeline import fit
 from tkma_cli.completion.synthetic import generate
 
@@ -36,9 +36,9 @@ def generated_rows() -> Iterator[Row]:
             "Target": target,
         }
         for heading, fitted in (
-            ("`--plain`", fit(generated.observed, "ratings", Settings(plain=True))),
-            ("As a table", fit(generated.observed, "table", Settings())),
-            ("As ratings", fit(generated.observed, "ratings", Settings())),
+            ("`--plain`", fit(generated.observed, "ratings", Options(plain=True))),
+            ("As a table", fit(generated.observed, "table", Options())),
+            ("As ratings", fit(generated.observed, "ratings", Options())),
         ):
             row[heading] = f"{getattr(generated.hidden_error(fitted.model), measure):.3g}"
         yield row
@@ -59,7 +59,7 @@ def ratings_row(data: Path, fifth: int) -> Row:
     train, test = split_movielens(data, fifth)
     (rows, users), (columns, items) = pd.factorize(train.user), pd.factorize(train.item)
     observed = Observed(rows, columns, train.rating.to_numpy(), (len(users), len(items)))
-    model = fit(observed, "ratings", Settings()).model
+    model = fit(observed, "ratings", Options()).model
     scale = train.rating.min(), train.rating.max()
     svd = surprise.SVD(random_state=0).fit(
         surprise.Dataset.load_from_df(

@@ -19,8 +19,8 @@ import scipy.sparse
 from benchmarks import harness
 from benchmarks.completion_accuracy import split_movielens
 from tkma_cli import complete
-from tkma_cli.completion.nuclear.lowrank import LowRank, entries
-from tkma_cli.completion.observed import Observed
+from tkma_cli.completion.nuclear.lowrank import LowRank
+from tkma_cli.completion.observed import Observed, entries
 from tkma_cli.completion.synthetic import generate
 from tkma_cli.runtime.messages import Caution
 

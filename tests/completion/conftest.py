@@ -1,15 +1,14 @@
 import pytest
 
-from tkma_cli.completion.nuclear import cells
-from tkma_cli.completion.nuclear import thresholding as gradient
+from tkma_cli.completion.nuclear import sizing, thresholding
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Sends small matrices down the compiled and factored paths."""
-    monkeypatch.setattr(cells, "_DENSE_CELLS", 0)
-    monkeypatch.setattr(gradient, "_DENSE_CELLS", 0)
-    monkeypatch.setattr(gradient, "_NARROW", 0)
+    monkeypatch.setattr(sizing, "_DENSE_CELLS", 0)
+    monkeypatch.setattr(thresholding, "_DENSE_CELLS", 0)
+    monkeypatch.setattr(thresholding, "_NARROW", 0)
 
 
 @pytest.fixture(params=["small", "large"])

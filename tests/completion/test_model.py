@@ -3,7 +3,7 @@ import pytest
 
 from tkma_cli.completion import model as model_module
 from tkma_cli.completion.observed import Observed
-from tkma_cli.completion.options import Settings
+from tkma_cli.completion.options import Options
 from tkma_cli.completion.pipeline import fit
 from tkma_cli.completion.synthetic import generate
 
@@ -15,7 +15,7 @@ def model():
     random = np.random.default_rng(0)
     offsets = random.normal(size=40)[OBSERVED.rows] + random.normal(size=12)[OBSERVED.columns]
     ratings = OBSERVED.with_values(OBSERVED.values + offsets + 3)
-    return fit(ratings, "ratings", Settings(penalty=2.0, bounds=(2, 4))).model
+    return fit(ratings, "ratings", Options(penalty=2.0, bounds=(2, 4))).model
 
 
 def unclipped(model):
@@ -59,8 +59,8 @@ def test_folding_in_the_fitted_rows_gives_them_back(kind, options):
     observed = OBSERVED.with_values(300 * OBSERVED.values + 40 * OBSERVED.rows)
     scale = 300 if options.get("plain") else 1
     options = {key: scale * value if key == "penalty" else value for key, value in options.items()}
-    model = fit(observed, kind, Settings(**options)).model
-    again = model.for_new_rows(observed)
+    model = fit(observed, kind, Options(**options)).model
+    again = model.fold_in(observed)
     assert again.predict_rows(0, 40) == pytest.approx(model.predict_rows(0, 40), abs=1.0)
 
 
@@ -72,9 +72,9 @@ def test_new_rows_are_as_accurate_as_fitted_ones(kind):
     )
     holes = random.random(table.shape) < 0.2
     holed = np.where(holes, np.nan, table)
-    whole = fit(Observed.from_array(holed), kind, Settings()).model.predict_rows(400, 600)
-    model = fit(Observed.from_array(holed[:400]), kind, Settings()).model
-    folded = model.for_new_rows(Observed.from_array(holed[400:])).predict_rows(0, 200)
+    whole = fit(Observed.from_array(holed), kind, Options()).model.predict_rows(400, 600)
+    model = fit(Observed.from_array(holed[:400]), kind, Options()).model
+    folded = model.fold_in(Observed.from_array(holed[400:])).predict_rows(0, 200)
     errors = [np.linalg.norm((filled - table[400:])[holes[400:]]) for filled in (folded, whole)]
     assert errors[0] < 1.05 * errors[1]
 
@@ -82,4 +82,4 @@ def test_new_rows_are_as_accurate_as_fitted_ones(kind):
 def test_empty_new_row_gets_the_offsets(model):
     empty = Observed.from_array(np.full((1, 12), np.nan))
     expected = np.clip(model.mean + model.column_offsets, 2, 4)
-    assert model.for_new_rows(empty).predict_rows(0, 1)[0] == pytest.approx(expected)
+    assert model.fold_in(empty).predict_rows(0, 1)[0] == pytest.approx(expected)

@@ -58,7 +58,7 @@ def test_the_first_format_is_read_by_every_release():
     assert loaded.model.predict_rows(0, 2).tolist() == [[4.25, 4.25, 5], [2, 3, -1.5]]
     assert [block[1].tolist() for block in loaded.model.top(loaded.seen, 1)] == [[2, 1]]
     # One rating of 5 in column a: minimise (1 − u/2 − b)² + u²/2 + 2b², so u = ½ and b = ¼.
-    guest = loaded.model.for_new_rows(Observed([0], [0], [5.0], (1, 3)))
+    guest = loaded.model.fold_in(Observed([0], [0], [5.0], (1, 3)))
     assert guest.predict([0], [1]) == pytest.approx(3 + 2 * 0.25 + 0.5 + 2 * 0.25 * 0.5)
 
 

@@ -1,41 +1,22 @@
 """`tkma_cli.complete`."""
 
 import sys
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.observed import Observed, blocks
-from tkma_cli.completion.options import Settings
-from tkma_cli.completion.pipeline import Figures, fit
+from tkma_cli.completion.options import Options
+from tkma_cli.completion.pipeline import fit
+from tkma_cli.completion.result import Completed
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
-from tkma_cli.runtime.errors import InputError
+from tkma_cli.runtime.errors import InputError, keyword_messages
 
 
-@dataclass(frozen=True, eq=False)
-class Completed(Figures):
-    """The answer, and the figures of the report. `filled` is None for sparse input."""
-
-    filled: np.ndarray | None = field(repr=False)
-    _model: Model = field(repr=False)
-
-    def predict(self, rows: ArrayLike, columns: ArrayLike) -> np.ndarray:
-        """The model's value at each (row, column), observed or not. The indices broadcast."""
-        height, width = self._model.shape
-        i, j = _as_indices(rows, height, "row"), _as_indices(columns, width, "column")
-        try:
-            i, j = np.broadcast_arrays(i, j)
-        except ValueError:
-            raise InputError(
-                f"rows has shape {i.shape} and columns {j.shape}. Give one column for each row."
-            ) from None
-        return self._model.predict(i.ravel(), j.ravel()).reshape(i.shape)
-
-
+@keyword_messages
 def complete(
     data: Any,
     *,
@@ -59,34 +40,78 @@ def complete(
 ) -> Completed:
     """Fill the holes of a matrix with a low-rank fit.
 
-    `data` is a table, an array whose holes are NaN or masked; or ratings, a SciPy sparse array
-    whose stored entries, zeros included, are the observed ones. It is left as it is.
+    With R the error on the observed cells and ‖X‖* the nuclear norm, the fit minimises
+    ½‖R‖² + penalty·‖X‖*, or ½‖R‖² subject to ‖X‖* ≤ radius.
 
-    With R the error on the observed cells, `penalty` minimises ½‖R‖² + penalty·‖X‖*, and `radius`
-    minimises ½‖R‖² subject to ‖X‖* ≤ radius. With neither, held-out cells choose penalty and rank.
-    Unless `plain`, a table's columns are centred and scaled first, and ratings get row and column
-    offsets and stay within their observed range, unless they are continuous and the chosen fit is
-    exact. `bounds` sets another range.
+    Parameters
+    ----------
+    data : array_like or sparse array
+        A table, whose holes are NaN or masked. Or ratings: a SciPy sparse array whose stored
+        entries, zeros included, are the observed ones. It is not changed.
+    penalty, radius : float, optional
+        Give at most one. With neither, held-out cells choose the penalty and the rank.
+    step : float, optional
+        The gradient operator's step size, between 0 and 2.
+    max_rank : int, optional
+        The highest rank to fit.
+    plain : bool, default False
+        Fit the values as they are. Otherwise a table's columns are centred and scaled, and ratings
+        get row and column offsets.
+    bounds : (float, float), optional
+        The range of predictions. By default, ratings stay within their observed range.
+    method : str, default "tkma"
+        The fixed-point method, as for `solve`.
+    t, s, alpha, relax : float, optional
+        The method's parameters, as for `solve`.
+    operator : {"auto", "gradient", "sweep"}, default "auto"
+        Singular value thresholding, or alternating least squares.
+    tol : float, optional
+        Stop once ‖x − Tx‖ is this small. By default, stop once the objective no longer changes.
+    max_iter, max_evals : int, optional
+        Stop after this many iterations, or evaluations of T.
+    seed : int, default 0
+        The seed of everything random.
+    threads : int, optional
+        The number of threads, which never changes the result. By default, all cores.
 
-    The run ends once its objective has settled, or ‖x − Tx‖ ≤ `tol` if that is given; see `status`.
-    `gap` bounds how far `objective` is above the minimum.
+    Returns
+    -------
+    Completed
+        The filled table, a `predict` method, and the figures of the solve.
+
+    Raises
+    ------
+    ValueError
+        If the data or an option is not valid.
+
+    References
+    ----------
+    Mazumder, Hastie and Tibshirani (2010). Spectral regularization algorithms for learning large
+    incomplete matrices. Journal of Machine Learning Research 11.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tkma_cli import complete
+    >>> table = np.outer(np.arange(1.0, 31), np.arange(1.0, 9))
+    >>> table[3, 4] = np.nan
+    >>> round(complete(table).filled[3, 4])
+    20
     """
     chosen = choose_method(method, t=t, s=s, alpha=alpha, relax=relax)
     stop = Stop(tol, max_iter, max_evals)
-    settings = Settings(
+    options = Options(
         penalty, radius, step, max_rank, plain, bounds, chosen, operator, stop, seed, threads
     )
     # Data cannot be sparse unless SciPy is loaded already, and loading it takes time.
     sparse = sys.modules.get("scipy.sparse")
     if sparse is not None and sparse.issparse(data):
         _check_matrix(data)
-        table, fitted = None, fit(Observed.from_sparse(data), "ratings", settings)
-    else:
-        table = _as_table(data)
-        fitted = fit(Observed.from_array(table), "table", settings)
-        _fill(table, fitted.model)
-    figures = {key: value for key, value in vars(fitted).items() if key != "model"}
-    return Completed(filled=table, _model=fitted.model, **figures)
+        return fit(Observed.from_sparse(data), "ratings", options)
+    table = _as_table(data)
+    result = fit(Observed.from_array(table), "table", options)
+    _fill(table, result.model)
+    return replace(result, filled=table)
 
 
 def _check_matrix(array: Any) -> None:
@@ -115,13 +140,3 @@ def _fill(table: np.ndarray, model: Model) -> None:
     for part in blocks(len(table), (1 << 20) // table.shape[1]):
         block = table[part]
         np.copyto(block, model.predict_rows(part.start, part.stop), where=np.isnan(block))
-
-
-def _as_indices(given: ArrayLike, size: int, axis: str) -> np.ndarray:
-    indices = np.asarray(given)
-    if indices.size and indices.dtype.kind not in "iu":
-        raise InputError(f"The {axis} indices have type {indices.dtype}, but must be integers.")
-    outside = indices[(indices < 0) | (indices >= size)]
-    if outside.size:
-        raise InputError(f"There is no {axis} {outside[0]}: they run from 0 to {size - 1}.")
-    return indices

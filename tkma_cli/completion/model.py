@@ -1,4 +1,4 @@
-"""A fitted matrix. Its fields are what a saved model holds, so they never change."""
+"""A fitted low-rank matrix, and its predictions."""
 
 import math
 from collections.abc import Iterator
@@ -7,11 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from tkma_cli.completion.nuclear.lowrank import entries
-from tkma_cli.completion.observed import Observed, blocks
-from tkma_cli.completion.ridge import solve_rows
+from tkma_cli.completion.observed import Observed, blocks, entries
+from tkma_cli.runtime import linalg
 
 _BLOCK_CELLS = 1 << 21
+# Relative to a row's largest curvature. With no other ridge, it picks the least-norm solution.
+_LEAST_RIDGE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ class Model:
         return self.column_factors.shape[1]
 
     def predict(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The listed cells. Index −1 is an unknown row or column, and leaves only the offsets."""
+        """The listed cells. An unknown row or column has index −1, and gets only the offsets."""
         rows, columns = np.asarray(rows, np.intp), np.asarray(columns, np.intp)
         predicted = np.empty(len(rows))
         for part in blocks(len(rows)):
@@ -88,8 +89,8 @@ class Model:
             rows = np.nonzero(unseen)[0] + part.start
             yield rows, best[unseen], np.clip(values[unseen], self.lower, self.upper)
 
-    def for_new_rows(self, observed: Observed) -> Self:
-        """The same columns, with the rows of `observed` in place of the fitted ones."""
+    def fold_in(self, observed: Observed) -> Self:
+        """A model of the new rows in `observed`. The column factors stay as they are."""
         columns = observed.columns
         targets = observed.values - self.mean - self.column_offsets[columns]
         targets /= self.column_scales[columns]
@@ -109,3 +110,27 @@ class Model:
         scores += self.mean + self.column_offsets
         scores += self.row_offsets[rows, None]
         return scores
+
+
+def solve_rows(observed: Observed, features: np.ndarray, ridges: np.ndarray) -> np.ndarray:
+    """For each row i, the u that minimises Σⱼ (aᵢⱼ − ⟨u, features[j]⟩)² + Σₗ ridges[l]·uₗ²."""
+    rank = features.shape[1]
+    solved = np.zeros((observed.shape[0], rank))
+    if rank == 0:
+        return solved
+    order, starts = observed.by_row()
+    counts = observed.row_counts
+    diagonal = np.arange(rank)
+    # Rows of equal length stack into one batch.
+    for count in np.unique(counts[counts > 0]):
+        alike = np.flatnonzero(counts == count)
+        for part in blocks(len(alike), _BLOCK_CELLS // (rank * max(rank, count))):
+            rows = alike[part]
+            cells = order[starts[rows, None] + np.arange(count)]
+            design = features[observed.columns[cells]]
+            normal = design.mT @ design
+            floor = _LEAST_RIDGE * normal.max(axis=(1, 2))[:, None] + np.finfo(float).tiny
+            normal[:, diagonal, diagonal] += np.maximum(ridges, floor)
+            moments = design.mT @ observed.values[cells][..., None]
+            solved[rows] = linalg.solve(normal, moments)[..., 0]
+    return solved

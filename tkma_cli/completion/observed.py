@@ -1,4 +1,4 @@
-"""The observed cells of a matrix."""
+"""The observed cells of a matrix, and sums and products over lists of cells."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +12,7 @@ Kind = Literal["table", "ratings"]
 
 _LARGEST_SIDE = 2**31 - 1
 _BLOCK = 1 << 20
+_GATHERED_VALUES = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +117,18 @@ def blocks(length: int, size: int = _BLOCK) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
+def entries(
+    left: np.ndarray, right: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """The listed cells of left·rightᵀ."""
+    products = np.empty(len(rows))
+    for part in blocks(len(rows), _GATHERED_VALUES // max(left.shape[1], 1)):
+        products[part] = np.einsum("ik,ik->i", left[rows[part]], right[columns[part]])
+    return products
+
+
 def sum_by(index: np.ndarray, values: np.ndarray | None, size: int) -> np.ndarray:
-    """The sum of the values at each index, or with None their number."""
+    """The sum of the values at each index. Without values, the count of each index."""
     sums = np.zeros(size, np.int64 if values is None else np.float64)
     for part in blocks(len(index), max(_BLOCK, size)):
         sums += np.bincount(index[part], None if values is None else values[part], size)

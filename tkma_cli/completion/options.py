@@ -1,4 +1,4 @@
-"""What the user asks of a fit, checked before any data is read."""
+"""The options of a fit, checked before any data is read."""
 
 from dataclasses import dataclass, field
 from numbers import Real
@@ -12,8 +12,8 @@ OPERATORS = ("auto", "gradient", "sweep")
 
 
 @dataclass(frozen=True)
-class Settings:
-    """With neither `penalty` nor `radius`, the fit chooses. `bounds` may be infinite."""
+class Options:
+    """With neither `penalty` nor `radius`, validation chooses. `bounds` may be infinite."""
 
     penalty: float | None = None
     radius: float | None = None

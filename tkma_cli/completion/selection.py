@@ -1,4 +1,4 @@
-"""Chooses the penalty, the rank and whether to remove the shrinkage, on held-out cells."""
+"""Selects the penalty, the rank and whether to remove the shrinkage, on held-out cells."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -9,26 +9,25 @@ import numpy as np
 
 from tkma_cli.completion.nuclear.formulations import Penalised
 from tkma_cli.completion.nuclear.lowrank import LowRank
-from tkma_cli.completion.nuclear.operators import rank_cap
-from tkma_cli.completion.nuclear.runner import Watch
-from tkma_cli.completion.nuclear.solver import Solver
-from tkma_cli.completion.observed import Kind, Observed
-from tkma_cli.completion.options import Settings
+from tkma_cli.completion.nuclear.sizing import rank_cap
+from tkma_cli.completion.nuclear.solver import Solver, SweepSolver
+from tkma_cli.completion.nuclear.stopping import Callback
+from tkma_cli.completion.observed import Observed
+from tkma_cli.completion.problem import Problem
+from tkma_cli.completion.scaling import Factors, Scaling
 from tkma_cli.completion.tables import gaussian
 from tkma_cli.completion.tables.gaussian import Gaussian, GaussianFit
-from tkma_cli.completion.tables.scaling import Factors, Scaling
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
-from tkma_cli.runtime.threads import Workers
 
-# A tenth of the cells is held out, within these limits. Small data takes several turns at it.
+# A tenth of the cells is held out, within these limits. Small data gets several folds.
 _HELD_SHARE, _MOST_HELD, _ENOUGH_HELD, _MOST_FOLDS = 10, 200_000, 1500, 5
 _LEAST_CELLS = 6
 
-# Penalties as shares of ‖P(A)‖₂. They fall faster far down, where only nearly exact data goes.
+# Penalties as shares of ‖P(A)‖₂. The small ones, which only exact data needs, are further apart.
 _PENALTIES = np.append(0.7 ** np.arange(10), 0.7**9 * 0.5 ** np.arange(1, 11))
 # Shares of the best penalty, to try at a fixed rank; and ridges for a standardised covariance.
-_UNSHRINKING = 0.25 ** np.arange(1, 8)
+_DEBIASING = 0.25 ** np.arange(1, 8)
 _GAUSSIAN_RIDGES = 0.3 ** np.arange(14)
 _FIRST_CAP = 32
 _RANK_CANDIDATES, _LEAST_RANK_GAP = 3, 1.15
@@ -49,8 +48,8 @@ class Point(Generic[State]):
 
 
 @dataclass(frozen=True)
-class Choice:
-    """In the bare units. `warm` is a fit to start from; with `gaussian`, that refit follows."""
+class Selection:
+    """In standardised units. `warm` is a warm start. If `gaussian` is given, it won."""
 
     penalty: float
     max_rank: int
@@ -65,55 +64,50 @@ class _Fold:
     held: Observed
 
 
-class Chooser:
-    def __init__(
-        self,
-        observed: Observed,
-        kind: Kind,
-        scaling: Scaling,
-        settings: Settings,
-        workers: Workers,
-        watch: Watch | None,
-    ) -> None:
-        self._observed, self._scaling = observed, scaling
-        self._workers, self._watch = workers, watch
-        self._limit = rank_cap(observed.shape, settings)
-        # The choice is the same whichever method and stop rule the last fit is to use.
-        self._settings = replace(
-            settings, method=choose_method("fista"), operator="sweep", step=None, stop=Stop()
-        )
-        self._folds = _split(observed, np.random.default_rng([settings.seed, 3]))
+def select(problem: Problem, callback: Callback | None) -> Selection:
+    return _Search(problem, callback).run()
+
+
+class _Search:
+    def __init__(self, problem: Problem, callback: Callback | None) -> None:
+        observed, options = problem.observed, problem.options
+        self._observed, self._scaling = observed, problem.scaling
+        self._workers, self._callback = problem.workers, callback
+        self._limit = rank_cap(observed.shape, options.max_rank)
+        # The selection does not depend on the method and the stopping rule of the final solve.
+        self._options = replace(options, method=choose_method("fista"), stop=Stop())
+        self._folds = _split(observed, np.random.default_rng([options.seed, 3]))
         self._tries_gaussian = (
-            kind == "table"
-            and not settings.plain
-            and (settings.max_rank or math.inf) >= observed.shape[1]
+            problem.kind == "table"
+            and not options.plain
+            and (options.max_rank or math.inf) >= observed.shape[1]
             and gaussian.suits(observed)
         )
 
-    def choose(self) -> Choice:
+    def run(self) -> Selection:
         zero = LowRank.zero(self._observed.shape)
-        top = self._solver(self._observed, self._scaling, self._limit).top or 1.0
+        largest = self._solver(self._observed, self._scaling, self._limit).largest_penalty or 1.0
         if not self._folds:
-            return Choice(top / 10, self._limit, zero)
-        best, cap = self._follow_penalty(top, [zero] * len(self._folds))
+            return Selection(largest / 10, self._limit, zero)
+        best, cap = self._follow_penalty(largest, [zero] * len(self._folds))
         shrunk = best
         shrinkage = shrunk.value / self._observed.density
         is_capped = shrunk.states[0].rank == cap < self._limit
         for rank in _rank_candidates(shrunk.states[0], shrinkage, is_capped):
-            point = self._unshrink(shrunk, rank)
+            point = self._debias(shrunk, rank)
             if point.error < best.error * (1 - _PROGRESS):
                 best, cap = point, rank
-        choice = Choice(best.value, cap, best.states[0], best.error)
+        selection = Selection(best.value, cap, best.states[0], best.error)
         if self._tries_gaussian:
             refit = self._follow_gaussian()
             if refit.error < best.error * (1 - _PROGRESS):
-                return replace(choice, error=refit.error, gaussian=refit.states[0])
-        return choice
+                return replace(selection, error=refit.error, gaussian=refit.states[0])
+        return selection
 
-    def _follow_penalty(self, top: float, zeros: list[LowRank]) -> tuple[Point[LowRank], int]:
+    def _follow_penalty(self, largest: float, zeros: list[LowRank]) -> tuple[Point[LowRank], int]:
         """The best penalty under a rank cap, which doubles while that clearly helps."""
         cap = _FIRST_CAP if self._limit > 2 * _FIRST_CAP else self._limit
-        penalties = top * _PENALTIES
+        penalties = largest * _PENALTIES
         best = self._walk(penalties, zeros, self._penalised(cap), patience=2)
         while best.states[0].rank == cap < self._limit:
             wider = min(2 * cap, self._limit)
@@ -125,16 +119,16 @@ class Chooser:
             best, cap = self._walk(lower, trial.states, step, best=trial), wider
         return best, cap
 
-    def _unshrink(self, shrunk: Point[LowRank], rank: int) -> Point[LowRank]:
-        """The best penalty once a fixed rank keeps the noise out."""
+    def _debias(self, shrunk: Point[LowRank], rank: int) -> Point[LowRank]:
+        """The best penalty at a fixed rank, which removes noise without shrinking the signal."""
         step = self._penalised(rank)
         first = self._walk([shrunk.value], [X.select(slice(rank)) for X in shrunk.states], step)
         if first.error > shrunk.error * (1 + _HOPELESS):
             return first
-        return self._walk(shrunk.value * _UNSHRINKING, first.states, step, best=first)
+        return self._walk(shrunk.value * _DEBIASING, first.states, step, best=first)
 
     def _follow_gaussian(self) -> Point[Gaussian | None]:
-        fits = {fold: GaussianFit(self._scaling.bare(fold.training)) for fold in self._folds}
+        fits = {fold: GaussianFit(self._scaling.standardise(fold.training)) for fold in self._folds}
 
         def step(fold: _Fold, ridge: float, warm: Gaussian | None) -> tuple[Gaussian, float]:
             found = fits[fold].estimate(ridge, warm)
@@ -144,8 +138,8 @@ class Chooser:
 
     def _penalised(self, cap: int) -> Callable[[_Fold, float, LowRank], tuple[LowRank, float]]:
         def step(fold: _Fold, penalty: float, warm: LowRank) -> tuple[LowRank, float]:
-            scaling = self._scaling.beside(warm, fold.training)
-            X = self._solver(fold.training, scaling, cap).approach(Penalised(penalty), warm)
+            scaling = self._scaling.refit_biases(warm, fold.training)
+            X = self._solver(fold.training, scaling, cap).solve_roughly(Penalised(penalty), warm)
             return X, self._error(fold, scaling, Factors(*X.balanced(), penalty))
 
         return step
@@ -173,19 +167,19 @@ class Chooser:
         return best
 
     def _solver(self, observed: Observed, scaling: Scaling, cap: int) -> Solver:
-        settings = replace(self._settings, max_rank=cap)
-        return Solver(scaling.bare(observed), settings, np.float32, self._workers)
+        options = replace(self._options, max_rank=cap)
+        return SweepSolver(scaling.standardise(observed), options, np.float32, self._workers)
 
     def _error(self, fold: _Fold, scaling: Scaling, factors: Factors) -> float:
-        """The mean squared error on the held-out cells, in the bare units."""
+        """The mean squared error on the held-out cells, in standardised units."""
         held = fold.held
         errors = scaling.model(factors).predict(held.rows, held.columns) - held.values
         return float(np.mean(np.square(errors / scaling.scales[held.columns])))
 
     def _show(self, point: Point[State]) -> None:
-        if self._watch is not None and self._watch.due():
+        if self._callback is not None and self._callback.due():
             error = point.error * self._scaling.unit
-            self._watch.show({"stage": "choosing", "validation RMSE": error})
+            self._callback.show({"stage": "choosing", "validation RMSE": error})
 
 
 def _split(observed: Observed, random: np.random.Generator) -> list[_Fold]:
@@ -193,9 +187,9 @@ def _split(observed: Observed, random: np.random.Generator) -> list[_Fold]:
     if count < _LEAST_CELLS:
         return []
     size = min(max(count // _HELD_SHARE, 1), _MOST_HELD)
-    turns = min(math.ceil(_ENOUGH_HELD / size), _MOST_FOLDS)
+    folds_wanted = min(math.ceil(_ENOUGH_HELD / size), _MOST_FOLDS)
     folds = []
-    for chosen in random.choice(count, (turns, size), replace=False):
+    for chosen in random.choice(count, (folds_wanted, size), replace=False):
         is_held = np.zeros(count, bool)
         is_held[chosen] = True
         folds.append(_Fold(observed.select(~is_held), observed.select(is_held)))

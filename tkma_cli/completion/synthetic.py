@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tkma_cli.completion.model import Model
-from tkma_cli.completion.nuclear.lowrank import LowRank, entries
-from tkma_cli.completion.observed import Observed, blocks
+from tkma_cli.completion.nuclear.lowrank import LowRank
+from tkma_cli.completion.observed import Observed, blocks, entries
 from tkma_cli.runtime.errors import UsageError, check_count, check_range
 from tkma_cli.runtime.memory import require_memory
 
@@ -95,7 +95,7 @@ class Generated:
         observed = self.observed
         height, width = observed.shape
         seen = observed.rows.astype(np.int64) * width + observed.columns
-        # Seeded apart from any stream that could have drawn the observed cells.
+        # A seed of its own, so that the sample is independent of the observed cells.
         places = np.sort(
             np.random.default_rng([0, 2]).integers(height * width, size=_SAMPLED_CELLS)
         )
@@ -129,7 +129,7 @@ def generate(
         f"A {height:,}×{width:,} matrix with {count:,} observed cells",
         "Lower --size or --observed.",
     )
-    # A stream of its own: the solver draws its start from the same seed.
+    # A separate stream, because the solver draws its start from the same seed.
     random = np.random.default_rng([seed, 1])
     left, right = random.standard_normal((height, rank)), random.standard_normal((width, rank))
     rows, columns = np.divmod(_distinct_places(height * width, count, random), width)
@@ -140,7 +140,7 @@ def generate(
 
 
 def _distinct_places(total: int, count: int, random: np.random.Generator) -> np.ndarray:
-    """`count` different integers below `total`, sorted, in memory that follows `count`."""
+    """`count` different integers below `total`, sorted, in memory proportional to `count`."""
     if 4 * count > total:
         return np.sort(random.permutation(total)[:count])
     places = np.zeros(0, np.int64)

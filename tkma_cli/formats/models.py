@@ -6,7 +6,7 @@ The manual lists the members. A later version may add some, but must still read 
 import json
 import math
 import zipfile
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,12 +14,15 @@ import numpy as np
 
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.observed import Kind, Observed
+from tkma_cli.formats.damage import is_decoder_error
 from tkma_cli.formats.files import input_name, open_input, open_output
-from tkma_cli.formats.tables.opening import DAMAGE
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.memory import require_memory
 
 VERSION = 1
+# The members of format 1 that hold the low-rank model. These two lists never change.
+_ARRAYS = ("row_factors", "column_factors", "row_offsets", "column_offsets", "column_scales")
+_SCALARS = ("mean", "ridge", "offset_ridge", "lower", "upper")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +48,11 @@ def save_model(path: Path, saved: SavedModel) -> None:
         "labels": np.frombuffer(json.dumps(labels).encode(), np.uint8),
         "seen_starts": starts,
         "seen_columns": saved.seen.columns[order],
-        **{field.name: getattr(saved.model, field.name) for field in fields(Model)},
+        **{name: getattr(saved.model, name) for name in (*_ARRAYS, *_SCALARS)},
     }
     with open_output(path, seekable=True) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, value in members.items():
-            # Unlike numpy.savez, with no time in it: the same model gives the same bytes.
+            # Unlike numpy.savez, this stores no time, so the same model gives the same bytes.
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
 
@@ -61,7 +64,9 @@ def load_model(path: Path) -> SavedModel:
             members = _read_members(stream, name)
         except InputError:
             raise
-        except (*DAMAGE, TypeError) as error:
+        except Exception as error:
+            if not (isinstance(error, TypeError | ValueError) or is_decoder_error(error)):
+                raise
             raise InputError(
                 f"{name}: is not a saved model, or is damaged. Make one with --save-model."
             ) from error
@@ -99,7 +104,7 @@ def _assemble(members: dict[str, np.ndarray]) -> SavedModel:
         "column_scales": (width,),
     }
     values: dict[str, Any] = {}
-    for key in (field.name for field in fields(Model)):
+    for key in (*_ARRAYS, *_SCALARS):
         member = members[key]
         if member.shape != shapes.get(key, ()) or member.dtype.kind not in "fi":
             raise ValueError(f"{key} has the wrong shape or type")

@@ -1,4 +1,4 @@
-"""What a model is asked: --test, --query and --top."""
+"""Reads the pairs of --test and --query, and writes the lists of --query and --top."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -41,7 +41,7 @@ class Question:
 def read_question(
     path: Path, matrix: Matrix, saved: SavedModel | None, hints: Hints, *, with_values: bool
 ) -> Question:
-    pairs = read_listed(path, _hints_beside(matrix, hints, with_values), with_values=with_values)
+    pairs = read_listed(path, _side_file_hints(matrix, hints, with_values), with_values=with_values)
     rows, columns = pairs.rows.within(matrix.row_ids), pairs.columns.within(matrix.column_ids)
     saved_rows = np.full(len(rows), -1, np.int32)
     if saved is not None and matrix.table is None:
@@ -53,9 +53,9 @@ def read_question(
     return question
 
 
-def _hints_beside(matrix: Matrix, hints: Hints, with_values: bool) -> Hints:
-    """A second file is spelled like the first, and laid out in its own way."""
-    beside = Hints(
+def _side_file_hints(matrix: Matrix, hints: Hints, with_values: bool) -> Hints:
+    """A second file shares the input's separator and spelling, but not its layout."""
+    shared = Hints(
         missing=hints.missing,
         separator=hints.separator,
         decimal=hints.decimal,
@@ -64,13 +64,13 @@ def _hints_beside(matrix: Matrix, hints: Hints, with_values: bool) -> Hints:
     )
     if with_values and matrix.table is not None:
         names = tuple(matrix.column_ids.to_pylist())
-        return replace(beside, known_names=names if matrix.has_names else (), model_columns=names)
+        return replace(shared, known_names=names if matrix.has_names else (), model_columns=names)
     columns = hints.columns if with_values and not matrix.header else ()
-    return replace(beside, layout="triplets", columns=columns)
+    return replace(shared, layout="triplets", columns=columns)
 
 
 def _on_holes(question: Question, matrix: Matrix, path: Path) -> Question:
-    """A table of true values also repeats the observed cells, which would flatter the fit."""
+    """Keep only the holes: a table of true values also repeats the cells that were fitted."""
     if (question.rows < 0).any():
         if len(question.pairs.rows.names) != len(matrix.row_ids):
             raise InputError(f"{input_name(path)}: must have the same rows as {matrix.name}.")

@@ -17,6 +17,7 @@ from tkma_cli.commands.complete.options import (
     GeneratedOptions,
     ProblemOptions,
     ReadingOptions,
+    given_options,
 )
 
 
@@ -53,10 +54,20 @@ def complete(
       tkma complete --model films.npz --query pairs.csv
       tkma complete --size 100x100 --rank 30 --observed 0.2 --radius 30
     """
+    from tkma_cli.commands.common.display import Display
+    from tkma_cli.commands.complete import parsing
+    from tkma_cli.commands.complete.paths import Paths
     from tkma_cli.commands.complete.run import Completer
 
-    completer = Completer(output, answers, problem, reading, generated, method, stop, run)
-    return completer.complete_all(inputs or [])
+    options = parsing.as_options(problem, generated, method, stop, run, answers.range)
+    hints = parsing.as_hints(reading, answers.wants_pairs)
+    if answers.model is None:
+        parsing.check_source(bool(inputs), generated, reading)
+    else:
+        fit_options = given_options(problem, generated, method, stop)
+        parsing.check_saved_source(bool(inputs), answers, fit_options)
+    completer = Completer(options, hints, answers, generated, Display(run.quiet))
+    return completer.complete_all(inputs or [], Paths(output, answers, run.report))
 
 
 def register(app: Typer) -> None:

@@ -10,10 +10,11 @@ from typer import Option
 from tkma_cli.runtime.errors import UsageError, check_count
 
 
-def given_options(group: Any) -> list[str]:
-    """The options of a group that are not at their default."""
+def given_options(*groups: Any) -> list[str]:
+    """The options of these groups that are not at their default."""
     return [
         f"--{field.name.replace('_', '-')}"
+        for group in groups
         for field in fields(group)
         if getattr(group, field.name) not in (field.default, [], ())
     ]
@@ -31,7 +32,7 @@ class ProblemOptions:
     step: Annotated[float | None, Option(help="The gradient operator's step, in (0, 2).")] = None
     max_rank: Annotated[int | None, Option(help="The highest rank to fit.")] = None
     plain: Annotated[
-        bool, Option("--plain", help="No offsets and no scaling: the bare problem.")
+        bool, Option("--plain", help="Fit the values as they are, with no offsets or scaling.")
     ] = False
 
 
@@ -133,6 +134,10 @@ class AnswerOptions:
     @property
     def wants_list(self) -> bool:
         return self.top is not None or self.query is not None
+
+    @property
+    def wants_pairs(self) -> bool:
+        return self.wants_list or self.test is not None
 
     @property
     def range(self) -> tuple[float, float] | None:

@@ -1,4 +1,4 @@
-"""Where `tkma complete` writes, and that no file is used for two things."""
+"""Decides where `tkma complete` writes, and refuses a file that is named for two purposes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ class Paths:
     report: Path | None
 
     def plan(self, inputs: Sequence[Path]) -> list[Job]:
-        """The jobs, with every fault of their paths that shows before reading refused."""
+        """The jobs. Every fault of a path that can be found before reading is refused here."""
         if [*inputs, *self._side_inputs].count(STREAM) > 1:
             raise UsageError("Standard input is named twice, but can be read only once.")
         if inputs:

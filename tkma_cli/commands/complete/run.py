@@ -2,87 +2,59 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tkma_cli.commands.common.batch import Job, Record, run_jobs
 from tkma_cli.commands.common.display import Display
-from tkma_cli.commands.common.options import MethodOptions, RunOptions, StopOptions
 from tkma_cli.commands.complete import summary
 from tkma_cli.commands.complete.answers import Question, read_question, write_query, write_top
-from tkma_cli.commands.complete.input import as_hints, as_settings, check_source, generate_from
-from tkma_cli.commands.complete.options import (
-    AnswerOptions,
-    GeneratedOptions,
-    ProblemOptions,
-    ReadingOptions,
-    given_options,
-)
+from tkma_cli.commands.complete.options import AnswerOptions, GeneratedOptions
+from tkma_cli.commands.complete.parsing import generate_from
 from tkma_cli.commands.complete.paths import NOWHERE, Paths
 from tkma_cli.commands.complete.saved import as_saved, fitted_rows, hints_for, in_model_columns
 from tkma_cli.completion.model import Model
+from tkma_cli.completion.options import Options
 from tkma_cli.completion.pipeline import fit
+from tkma_cli.completion.result import report
 from tkma_cli.completion.synthetic import Generated
 from tkma_cli.formats.files import STREAM, input_name, output_name
 from tkma_cli.formats.models import SavedModel, load_model, save_model
 from tkma_cli.formats.tables import writer
+from tkma_cli.formats.tables.hints import Hints
 from tkma_cli.formats.tables.reader import Matrix, from_cells, read_matrix
 from tkma_cli.formats.tables.sheet import count_of
 from tkma_cli.formats.tables.target import Target
-from tkma_cli.runtime.errors import InputError, UsageError
+from tkma_cli.runtime.errors import InputError
 
 
 @dataclass
 class Completer:
-    output: str | None
+    options: Options
+    hints: Hints
     answers: AnswerOptions
-    problem: ProblemOptions
-    reading: ReadingOptions
     generated: GeneratedOptions
-    method: MethodOptions
-    stop: StopOptions
-    run: RunOptions
+    display: Display
+    saved: SavedModel | None = None
 
-    def __post_init__(self) -> None:
-        self.display = Display(self.run.quiet)
-        self.paths = Paths(self.output, self.answers, self.run.report)
-        self.settings = as_settings(
-            self.problem, self.generated, self.method, self.stop, self.run, self.answers.range
-        )
-        wants_pairs = self.answers.wants_list or self.answers.test is not None
-        self.hints = replace(as_hints(self.reading), wants_pairs=wants_pairs)
-        self.saved: SavedModel | None = None
-
-    def complete_all(self, inputs: Sequence[Path]) -> int:
-        if self.answers.model is None:
-            check_source(bool(inputs), self.generated, self.reading)
-        else:
-            self._check_model_options(bool(inputs))
+    def complete_all(self, inputs: Sequence[Path], paths: Paths) -> int:
         with self.display.listening():
-            jobs = self.paths.plan(inputs)
+            jobs = paths.plan(inputs)
             if self.answers.model is not None:
                 self.saved = self._load(self.answers.model)
-            return run_jobs(jobs, self._complete, self.display, self.run.report)
-
-    def _check_model_options(self, has_input: bool) -> None:
-        groups = self.problem, self.generated, self.method, self.stop
-        given = [option for group in groups for option in given_options(group)]
-        given += set(given_options(self.answers)) & {"--save-model"}
-        if given:
-            raise UsageError(f"{given[0]} belongs to a fit, but --model refits nothing. Drop one.")
-        if not (has_input or self.hints.wants_pairs):
-            raise UsageError("--model needs a file of new rows, or --query, --top or --test.")
+            return run_jobs(jobs, partial(self._complete, paths), self.display, paths.report)
 
     def _load(self, path: Path) -> SavedModel:
         saved = load_model(path)
-        if self.settings.bounds is None:
+        if self.options.bounds is None:
             return saved
-        lower, upper = self.settings.bounds
+        lower, upper = self.options.bounds
         return replace(saved, model=replace(saved.model, lower=lower, upper=upper))
 
-    def _complete(self, job: Job) -> tuple[int, list[Record]]:
+    def _complete(self, paths: Paths, job: Job) -> tuple[int, list[Record]]:
         matrix, truth = self._read(job.source)
-        target = self.paths.target(job, matrix)
+        target = paths.target(job, matrix)
         test = self._read_question(self.answers.test, matrix, with_values=True)
         query = self._read_question(self.answers.query, matrix, with_values=False)
         if target is not None:
@@ -105,11 +77,11 @@ class Completer:
             "output": target and str(target.path),
             **figures,
         }
-        return summary.judge(matrix.name, figures, self.stop), [record]
+        return summary.exit_status(matrix.name, figures, self.options.stop), [record]
 
     def _read(self, source: Path) -> tuple[Matrix, Generated | None]:
         if self.saved is None and source == NOWHERE:
-            truth = generate_from(self.generated, self.run.seed)
+            truth = generate_from(self.generated, self.options.seed)
             matrix = from_cells("The generated matrix", "text", truth.observed, first_index=0)
             return matrix, truth
         if self.saved is None:
@@ -140,20 +112,20 @@ class Completer:
         if self.saved is not None:
             model = self.saved.model
             if job.source != NOWHERE:
-                model = model.for_new_rows(matrix.observed)
+                model = model.fold_in(matrix.observed)
             return model, summary.without_fit(model.rank)
         is_asked = (
-            self.hints.wants_pairs or self.answers.save_model or not self.settings.is_automatic
+            self.hints.wants_pairs or self.answers.save_model or not self.options.is_automatic
         )
         if matrix.table is not None and matrix.observed.density == 1 and not is_asked:
             return None, summary.without_fit(None)
         try:
             with self.display.table() as live:
-                fitted = fit(matrix.observed, matrix.kind, self.settings, live)
+                fitted = fit(matrix.observed, matrix.kind, self.options, live)
         except InputError as error:
             raise InputError(f"{matrix.name}: {error}") from error
-        self.display.say(summary.describe_fit(fitted, self.settings))
-        return fitted.model, fitted.report()
+        self.display.say(summary.describe_fit(fitted, self.options.is_automatic))
+        return fitted.model, report(fitted)
 
     def _write(
         self, target: Target, matrix: Matrix, model: Model | None, query: Question | None

@@ -1,4 +1,4 @@
-"""Between a run and a saved model: what is stored, and how new rows meet its columns."""
+"""What --save-model stores, and how the rows of a new file are matched to a saved model."""
 
 from dataclasses import replace
 

@@ -6,22 +6,21 @@ from typing import Any
 import numpy as np
 
 from tkma_cli.commands.common.display import Display, format_cell
-from tkma_cli.commands.common.options import StopOptions
 from tkma_cli.commands.common.status import DONE, TOLERANCE_NOT_MET
 from tkma_cli.completion.model import Model
-from tkma_cli.completion.options import Settings
-from tkma_cli.completion.pipeline import Fit
+from tkma_cli.completion.result import Completed
 from tkma_cli.completion.synthetic import Generated
+from tkma_cli.engine.driver import Stop
 from tkma_cli.formats.tables.sheet import count_of
 from tkma_cli.runtime.messages import warn
 
 
-def describe_fit(fitted: Fit, settings: Settings) -> str:
+def describe_fit(fitted: Completed, is_automatic: bool) -> str:
     """An automatic fit has announced its choice already."""
     form = "penalty" if fitted.radius is None else "radius"
     stated = f"Fitted rank {fitted.rank} at {form} {format_cell(getattr(fitted, form))}. "
     return (
-        f"{'' if settings.is_automatic else stated}Objective {format_cell(fitted.objective)}, "
+        f"{'' if is_automatic else stated}Objective {format_cell(fitted.objective)}, "
         f"duality gap {fitted.gap:.3g}, after {count_of(fitted.iterations, 'iteration')} of "
         f"{fitted.method} ({fitted.operator}) in {fitted.seconds:.2f} s."
     )
@@ -52,9 +51,11 @@ def score_test(display: Display, errors: np.ndarray) -> dict[str, Any]:
     return {"test_rmse": rmse}
 
 
-def judge(name: str, figures: Mapping[str, Any], stop: StopOptions) -> int:
+def exit_status(name: str, figures: Mapping[str, Any], stop: Stop) -> int:
     """The exit status, with a warning if the fit fell short."""
-    if figures["status"] == "converged" or (figures["status"] == "limit" and stop.is_budget_only):
+    # With no tolerance, a budget is the stopping rule that was asked for.
+    is_budget_only = stop.tol is None and stop.has_budget
+    if figures["status"] == "converged" or (figures["status"] == "limit" and is_budget_only):
         return DONE
     if figures["status"] == "diverged":
         warn(f"{name}: {figures['method']} diverged. Try its default parameters.")

@@ -1,22 +1,23 @@
-"""The sweep operator: alternating ridge steps on the factors of X = UVᵀ."""
+"""The sweep operator: alternating least squares (ALS) on the factors of X = UVᵀ."""
 
 import math
 
 import numpy as np
 
 from tkma_cli.completion.nuclear.cells import Cells, aligned_empty, padded_width
-from tkma_cli.completion.nuclear.lowrank import LowRank, svd
+from tkma_cli.completion.nuclear.lowrank import LowRank
 from tkma_cli.completion.observed import blocks
 from tkma_cli.engine.operator import ArraySpace
+from tkma_cli.runtime import linalg
 
 # Dense work goes to the threads in pieces of about this many values.
 _PIECE = 1 << 17
 
 
 class Sweep(ArraySpace):
-    """For ½‖R‖² + ½·penalty·(‖U‖² + ‖V‖²). A vector is U stacked on V, padded with zeros.
+    """One ALS step on ½‖R‖² + ½·penalty·(‖U‖² + ‖V‖²). A vector is U stacked on V, zero-padded.
 
-    `omega` over-relaxes each row's move. `objective` is that of the latest Tx.
+    `omega` is the over-relaxation factor. `objective` is that of the latest Tx.
     """
 
     def __init__(self, cells: Cells, penalty: float, rank: int, omega: float) -> None:
@@ -56,7 +57,7 @@ class Sweep(ArraySpace):
         return x[:height], x[height:]
 
     def _products(self, new: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(UᵀU, VᵀV) of `new`, and the same against the factors of `old`."""
+        """(UᵀU, VᵀV) and (UᵀU₀, VᵀV₀), where `new` is (U, V) and `old` is (U₀, V₀)."""
         news, olds = self._split(new), self._split(old)
 
         def measure(piece: tuple[int, slice]) -> np.ndarray:
@@ -82,12 +83,12 @@ class Sweep(ArraySpace):
 
 
 def _balancing(grams: np.ndarray, overlaps: np.ndarray, epsilon: float) -> np.ndarray:
-    """M and N with MNᵀ = I, such that UM and VN have one Gram matrix and face the old factors."""
-    # The floor keeps a dying direction from being divided by zero. MNᵀ = I holds regardless.
+    """M and N with MNᵀ = I that give UM and VN equal Gram matrices, nearest the old factors."""
+    # The floor prevents a division by zero in a vanishing direction. MNᵀ = I still holds.
     floor = (8 * epsilon * float(np.trace(grams.sum(axis=0))) + 1e-30) * np.eye(grams.shape[1])
-    roots = np.linalg.cholesky(grams + floor)
-    left, values, right = svd(roots[0].T @ roots[1])
-    changes = np.array([roots[1] @ right, roots[0] @ left]) / np.sqrt(values)
-    # Procrustes: any rotation keeps the balance, and this one lets iterates be combined.
-    left, _, right = svd((changes.mT @ (overlaps + floor)).sum(axis=0))
-    return changes @ (left @ right.T)
+    roots = linalg.cholesky(grams + floor)
+    left, values, right = linalg.svd(roots[0].T @ roots[1])
+    changes = np.array([roots[1] @ right.T, roots[0] @ left]) / np.sqrt(values)
+    # Procrustes: rotate onto the old factors, so that successive iterates can be averaged.
+    left, _, right = linalg.svd((changes.mT @ (overlaps + floor)).sum(axis=0))
+    return changes @ (left @ right)

@@ -1,4 +1,4 @@
-"""The passes over the observed cells that solvers need, and their NumPy form for small matrices."""
+"""What the solvers compute over the observed cells, and its NumPy version for small matrices."""
 
 from typing import Protocol
 
@@ -8,12 +8,10 @@ from tkma_cli.completion.observed import Observed
 from tkma_cli.runtime.threads import SERIAL, Workers
 
 CG_STEPS = 2
-# Up to this size a dense pass costs less than importing Numba saves.
-_DENSE_CELLS = 150_000
 
 
 class Residual(Protocol):
-    """R = P(A − X), with ‖R‖² and ⟨R, X⟩."""
+    """R = P(A − X). `squared` is ‖R‖², and `alignment` is ⟨R, X⟩."""
 
     squared: float
     alignment: float
@@ -34,31 +32,10 @@ class Cells(Protocol):
     def improve(
         self, side: int, own: np.ndarray, other: np.ndarray, ridge: float, omega: float
     ) -> float:
-        """Move each row of `own` ω times as far as conjugate gradients take it. Returns ‖R‖²."""
+        """Conjugate-gradient steps on each row of `own`, over-relaxed by ω. Returns ‖R‖²."""
 
     def residual(self, left: np.ndarray, right: np.ndarray) -> Residual:
         """For X = left·rightᵀ, in double precision. The factors need no padding."""
-
-
-def is_small(observed: Observed) -> bool:
-    return observed.shape[0] * observed.shape[1] <= _DENSE_CELLS
-
-
-def load_kernels(observed: Observed, dtype: type[np.floating]) -> None:
-    """Load the compiled code that `make_cells` will need, so that no solve is charged for it."""
-    if not is_small(observed):
-        from tkma_cli.completion.nuclear.sparse_cells import warm_up
-
-        warm_up(dtype)
-
-
-def make_cells(observed: Observed, dtype: type[np.floating], workers: Workers) -> Cells:
-    """`dtype` is the least precision that will do."""
-    if is_small(observed):
-        return DenseCells(observed)
-    from tkma_cli.completion.nuclear.sparse_cells import SparseCells
-
-    return SparseCells(observed, dtype, workers)
 
 
 class DenseResidual:
@@ -120,7 +97,7 @@ def _ratio(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
 
 
 def aligned_empty(shape: tuple[int, int], dtype: type[np.floating]) -> np.ndarray:
-    """An array that starts on a cache line, so that no vector of a padded row straddles two."""
+    """An array that starts on a cache line, so that no SIMD load spans two of them."""
     size = shape[0] * shape[1] * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64

@@ -1,24 +1,14 @@
-"""The two problems: their objectives, proximal maps and duality gaps."""
+"""The penalised and constrained formulations: objectives, proximal maps and duality gaps."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from tkma_cli.completion.options import Settings
-from tkma_cli.runtime.errors import UsageError
+from tkma_cli.completion.nuclear.cells import Residual
 
-# Beside data of size 1. Anything larger gives the same answer, and could overflow.
+# For data of size 1, a larger penalty or radius gives the same answer, and could overflow.
 _AS_GOOD_AS_INFINITE = 1e15
-
-
-@dataclass(frozen=True)
-class Misfit:
-    """What a certificate needs of R = P(A − X): ‖R‖², ⟨R, X⟩ and an upper bound on ‖R‖₂."""
-
-    squared: float
-    alignment: float
-    norm: float
 
 
 @dataclass(frozen=True)
@@ -39,13 +29,13 @@ class Penalised:
     def multiplier(self, alignment: float, nuclear_norm: float) -> float:
         return self.penalty
 
-    def gap(self, misfit: Misfit, nuclear_norm: float) -> float:
-        """objective − ⟨Y, A⟩ + ½‖Y‖² for Y = cR, rearranged so that less cancels."""
-        c = self.penalty / misfit.norm if misfit.norm > self.penalty else 1.0
-        slack = self.penalty * nuclear_norm - c * misfit.alignment
+    def gap(self, residual: Residual, spectral_norm: float, nuclear_norm: float) -> float:
+        """objective − ⟨Y, A⟩ + ½‖Y‖² for Y = cR, rearranged to lose fewer digits."""
+        c = self.penalty / spectral_norm if spectral_norm > self.penalty else 1.0
+        slack = self.penalty * nuclear_norm - c * residual.alignment
         return min(
-            max((1 - c) ** 2 * misfit.squared / 2 + slack, 0.0),
-            self.objective(misfit.squared, nuclear_norm),
+            max((1 - c) ** 2 * residual.squared / 2 + slack, 0.0),
+            self.objective(residual.squared, nuclear_norm),
         )
 
 
@@ -59,7 +49,7 @@ class Constrained:
         return type(self)(min(self.radius / unit, _AS_GOOD_AS_INFINITE))
 
     def shrink(self, values: np.ndarray, step: float) -> np.ndarray:
-        """Falling values, projected onto the ℓ₁ ball."""
+        """Descending values, projected onto the ℓ₁ ball."""
         if values.sum() <= self.radius:
             return values
         # Measured from the largest, so that a radius far below it is not lost in rounding.
@@ -74,17 +64,9 @@ class Constrained:
         """The penalty that has the same minimiser: there, ⟨R, X⟩ = penalty·‖X‖*."""
         return max(alignment, 0.0) / nuclear_norm if nuclear_norm else 0.0
 
-    def gap(self, misfit: Misfit, nuclear_norm: float) -> float:
+    def gap(self, residual: Residual, spectral_norm: float, nuclear_norm: float) -> float:
         """radius·‖R‖₂ − ⟨R, X⟩, or the objective itself if that is less: no minimum is below 0."""
-        return min(max(self.radius * misfit.norm - misfit.alignment, 0.0), misfit.squared / 2)
+        return min(max(self.radius * spectral_norm - residual.alignment, 0.0), residual.squared / 2)
 
 
-Form = Penalised | Constrained
-
-
-def stated_form(settings: Settings) -> Form:
-    if settings.radius is not None:
-        return Constrained(settings.radius)
-    if settings.penalty is None:
-        raise UsageError("No problem is stated. Pass --penalty or --radius.")
-    return Penalised(settings.penalty)
+Formulation = Penalised | Constrained

@@ -14,10 +14,10 @@ from tkma_cli.runtime.lanes import WIDTH, evens, like, load, maximum, odds, stor
 # Cells taken at once, so that their dot products share one horizontal sum.
 BATCH = 8
 # Rows of the scratch array; the gathered factors follow them.
-_START, _DOWNHILL, _DIRECTION, _GATHERED = range(4)
+_START, _DESCENT, _DIRECTION, _GATHERED = range(4)
 SCRATCH_ROWS = _GATHERED + BATCH
 _LEAST_CURVATURE, _LEAST_SLOPE = 1e-20, 1e-30
-# Adding and subtracting this rounds a dying factor to zero before it is subnormal, and so slow.
+# Adding and subtracting this rounds a vanishing factor to zero: subnormal numbers are slow.
 _FLUSH = 1e-6
 
 Array = Any
@@ -62,7 +62,7 @@ def _dots(scratch: Array, at: int, width: int) -> Any:
 def _gather(
     scratch: Array, other: Array, indices: Array, begin: int, count: int, width: int
 ) -> None:
-    """Copy a row's factors side by side, so that later passes stream them; pad with zeros."""
+    """Copy a row's factors side by side, for later passes to read in order. Pad with zeros."""
     for cell in range(count):
         source, target = indices[np.uintp(begin + cell)] * width, (_GATHERED + cell) * width
         for lane in range(0, width, WIDTH):
@@ -81,7 +81,7 @@ def _project(scratch: Array, out: Array, count: int, width: int) -> None:
 
 
 @inline
-def _spread(scratch: Array, weights: Array, count: int, width: int, lane: int) -> Any:
+def _back_project(scratch: Array, weights: Array, count: int, width: int, lane: int) -> Any:
     """Sixteen lanes of Gᵀ·weights, and of the diagonal of GᵀG."""
     s0 = s1 = s2 = s3 = q0 = q1 = q2 = q3 = like(scratch, 0)
     for cell in range(0, count, 4):
@@ -108,24 +108,24 @@ def _square(vector: Array, count: int) -> Any:
 def _descend(
     scratch: Array, errors: Array, count: int, width: int, ridge: Any, own: Array, at: int
 ) -> Any:
-    """Keep the preconditioned way downhill, and return its product with the gradient."""
+    """Store the preconditioned descent direction, and return its product with the gradient."""
     slope = like(scratch, 0)
     for lane in range(0, width, WIDTH):
-        pull, diagonal = _spread(scratch, errors, count, width, lane)
+        pull, diagonal = _back_project(scratch, errors, count, width, lane)
         gradient = pull - ridge * load(own, at + lane)
-        downhill = gradient / maximum(diagonal + ridge, _LEAST_CURVATURE)
-        store(scratch, _DOWNHILL * width + lane, downhill)
-        slope += downhill * gradient
+        descent = gradient / maximum(diagonal + ridge, _LEAST_CURVATURE)
+        store(scratch, _DESCENT * width + lane, descent)
+        slope += descent * gradient
     return total(slope)
 
 
 @inline
-def _turn(scratch: Array, keep: Any, width: int) -> Any:
-    """direction ← downhill + keep·direction. Returns its square."""
+def _conjugate(scratch: Array, keep: Any, width: int) -> Any:
+    """direction ← descent + keep·direction. Returns its squared norm."""
     squares = like(scratch, 0)
     for lane in range(0, width, WIDTH):
         at = _DIRECTION * width + lane
-        direction = load(scratch, _DOWNHILL * width + lane) + keep * load(scratch, at)
+        direction = load(scratch, _DESCENT * width + lane) + keep * load(scratch, at)
         store(scratch, at, direction)
         squares += direction * direction
     return total(squares)
@@ -134,8 +134,8 @@ def _turn(scratch: Array, keep: Any, width: int) -> Any:
 @inline
 def _move(scratch: Array, length: Any, width: int, own: Array, at: int) -> None:
     for lane in range(0, width, WIDTH):
-        way = load(scratch, _DIRECTION * width + lane)
-        store(own, at + lane, load(own, at + lane) + length * way)
+        direction = load(scratch, _DIRECTION * width + lane)
+        store(own, at + lane, load(own, at + lane) + length * direction)
 
 
 @inline
@@ -169,7 +169,7 @@ def _conjugate_gradients(
         slope = _descend(scratch, errors, count, width, like(own, ridge), own, row * width)
         if not slope > _LEAST_SLOPE:
             break
-        curvature = ridge * _turn(scratch, slope / before, width)
+        curvature = ridge * _conjugate(scratch, slope / before, width)
         _project(scratch, moves, count, width)
         curvature += _square(moves, count)
         length = like(own, slope / curvature if curvature > 0 else 0.0)
@@ -180,8 +180,8 @@ def _conjugate_gradients(
 
 
 @inline
-def _overshoot(count: int, row: int, own: Array, omega: float, work: Any) -> Any:
-    """Stretch the row's whole move by ω. Returns its squared error there."""
+def _over_relax(count: int, row: int, own: Array, omega: float, work: Any) -> Any:
+    """Multiply the row's whole step by ω. Returns the row's squared error after it."""
     scratch, errors, first_errors, _ = work
     width, squares = own.shape[1], like(own, 0)
     for lane in range(0, width, WIDTH):
@@ -206,7 +206,7 @@ def improve_rows(
     for row in range(first, last):
         count = _begin(cells, row, own, other, work)
         _conjugate_gradients(count, row, own, ridge, steps, work)
-        squared += _overshoot(count, row, own, omega, work)
+        squared += _over_relax(count, row, own, omega, work)
     return squared
 
 

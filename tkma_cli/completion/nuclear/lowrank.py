@@ -5,47 +5,20 @@ from typing import Self
 
 import numpy as np
 
-from tkma_cli.completion.observed import blocks
-from tkma_cli.runtime.errors import InputError
+from tkma_cli.completion.observed import entries
+from tkma_cli.runtime import linalg
 
-_GATHERED_VALUES = 1 << 16
 # Singular values below this share of the largest are rounding errors.
 _NEGLIGIBLE = 1e-13
 
 
-def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(U, s, V) with matrix = U·diag(s)·Vᵀ. LAPACK's fast driver can fail; its slow one retries."""
-    try:
-        left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:
-        import scipy.linalg
-
-        try:
-            left, values, right = scipy.linalg.svd(
-                matrix, full_matrices=False, lapack_driver="gesvd"
-            )
-        except np.linalg.LinAlgError as error:
-            raise InputError("The SVD failed with both drivers. Try another --operator.") from error
-    return left, values, right.T
-
-
-def entries(
-    left: np.ndarray, right: np.ndarray, rows: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    """The listed cells of left·rightᵀ."""
-    products = np.empty(len(rows))
-    for part in blocks(len(rows), _GATHERED_VALUES // max(left.shape[1], 1)):
-        products[part] = np.einsum("ik,ik->i", left[rows[part]], right[columns[part]])
-    return products
-
-
 def thin_qr(tall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.linalg.qr(tall.astype(np.float64, copy=False))
+    return linalg.qr(tall.astype(np.float64, copy=False))
 
 
 @dataclass(frozen=True, eq=False)
 class LowRank:
-    """left·diag(values)·rightᵀ, with orthonormal columns and positive, falling values."""
+    """left·diag(values)·rightᵀ, with orthonormal columns and positive, descending values."""
 
     left: np.ndarray
     values: np.ndarray
@@ -57,7 +30,8 @@ class LowRank:
 
     @classmethod
     def from_array(cls, array: np.ndarray) -> Self:
-        return cls(*svd(array)).trimmed()
+        left, values, right = linalg.svd(array)
+        return cls(left, values, right.T).trimmed()
 
     @classmethod
     def from_product(cls, left: np.ndarray, right: np.ndarray) -> Self:
@@ -83,7 +57,7 @@ class LowRank:
         return self.select(self.values > _NEGLIGIBLE * self.values.max(initial=0))
 
     def balanced(self) -> tuple[np.ndarray, np.ndarray]:
-        """The factors U and V of least ‖U‖² + ‖V‖²."""
+        """The factorisation UVᵀ that minimises ‖U‖² + ‖V‖²."""
         roots = np.sqrt(self.values)
         return np.multiply(self.left, roots, order="C"), np.multiply(self.right, roots, order="C")
 

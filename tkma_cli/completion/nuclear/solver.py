@@ -1,171 +1,268 @@
-"""Minimises a bare problem: easier problems first where that pays, and the rank as it is needed."""
+"""Minimises a standardised problem, with continuation where that pays, and certifies the result."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from tkma_cli.completion.nuclear.cells import is_small, make_cells
+from tkma_cli.completion.nuclear.als import Sweep
 from tkma_cli.completion.nuclear.certificate import Certificate, certify, prune
-from tkma_cli.completion.nuclear.formulations import Constrained, Form, Penalised
+from tkma_cli.completion.nuclear.formulations import Constrained, Formulation, Penalised
 from tkma_cli.completion.nuclear.lowrank import LowRank
-from tkma_cli.completion.nuclear.operators import first_guess, make_gradient, make_sweep, rank_cap
-from tkma_cli.completion.nuclear.runner import Completing, Runner, Watch
+from tkma_cli.completion.nuclear.sizing import is_small, make_cells, rank_cap, require_room
 from tkma_cli.completion.nuclear.spectrum import curvatures, leading_directions
-from tkma_cli.completion.nuclear.stopping import Goal
-from tkma_cli.completion.nuclear.thresholding import stays_dense
+from tkma_cli.completion.nuclear.stopping import Budget, Callback, MatrixOperator, Tolerance
+from tkma_cli.completion.nuclear.thresholding import DenseGradient, FactoredGradient, stays_dense
 from tkma_cli.completion.observed import Observed
-from tkma_cli.completion.options import Settings
+from tkma_cli.completion.options import Options
 from tkma_cli.engine.driver import Run, Status
 from tkma_cli.runtime.threads import Workers
 
 _TOLERANCE, _FINE_TOLERANCE = 1.5e-5, 1e-9
-# Multiplications that a run may spend on going beyond that tolerance, and the most iterations.
-_SPARE_WORK, _MOST_PATIENCE = 1e9, 500
-_ROUGH, _ROUGH_EVALUATIONS = Goal(3e-3), 60
-# As a share of ½‖A‖².
+# The multiplications and iterations that a run may spend on reaching the fine tolerance.
+_CHEAP_WORK, _MOST_CHEAP_ITERATIONS = 1e9, 500
+_ROUGH, _ROUGH_EVALUATIONS = Tolerance(3e-3), 60
+# An objective below this share of ½‖A‖² counts as zero.
 _ZERO_OBJECTIVE = 1e-5
 
-# A penalty below this share of ‖P(A)‖₂ is approached in steps, down to the least share.
-_FAR_BELOW, _PENALTY_STEP, _LEAST_SHARE = 0.05, 0.25, 1e-6
-# The factored gradient operator pays dearly for rank, and always takes short steps.
-_FACTORED_STEP, _RADIUS_STEP = 0.6, 1.5
+# Continuation is used for a penalty below _SMALL_PENALTY·‖P(A)‖₂. It lowers the penalty by
+# _PENALTY_RATIO a step, but not below _LEAST_PENALTY·‖P(A)‖₂.
+_SMALL_PENALTY, _PENALTY_RATIO, _LEAST_PENALTY = 0.05, 0.25, 1e-6
+# A high rank is costly for the factored gradient operator, so its steps are shorter.
+_FACTORED_RATIO, _RADIUS_RATIO = 0.6, 1.5
 
+_PAPER_STEP = 1.99
+# This about halves the sweeps of a method without Nesterov's momentum.
+_OVER_RELAXATION = 1.5
 _RANK_STEP = 16
 # A --max-rank up to this is used from the start: a search would cost more than it saves.
 _MODEST_RANK = 64
 _MOST_RESTARTS = 30
+# A spare direction starts as if its singular value exceeded the penalty by this share.
+_SPARE = 0.02
 
 
 @dataclass(frozen=True)
 class Solution:
     X: LowRank
     status: Status
+    iterations: int
+    evaluations: int
     residual: float
     certificate: Certificate
 
 
-class Solver:
-    """`settings.operator` is gradient or sweep, and `settings.stop` is in the bare units."""
+class Solver(ABC):
+    """`options.stop` is in standardised units. `unit` converts to the data's, for the callback."""
 
     def __init__(
         self,
-        bare: Observed,
-        settings: Settings,
+        standardised: Observed,
+        options: Options,
         dtype: type[np.floating],
         workers: Workers,
-        watch: Watch | None = None,
+        callback: Callback | None = None,
         unit: float = 1.0,
     ) -> None:
-        self.cells = make_cells(bare, dtype, workers)
-        self.cap = rank_cap(bare.shape, settings)
-        floor = _ZERO_OBJECTIVE * float(bare.values @ bare.values) / 2
-        self.runner = Runner(settings.method, settings.stop, floor, unit, watch)
-        self._settings = settings
-        self._swept_cells = math.prod(bare.shape) if is_small(bare) else len(bare)
-        self._random = np.random.default_rng(settings.seed)
-        # Sweeps work from the cells alone, and a large problem needs the room.
-        self._bare = bare if settings.operator == "gradient" else None
+        self.cells = make_cells(standardised, dtype, workers)
+        self.cap = rank_cap(standardised.shape, options.max_rank)
+        floor = _ZERO_OBJECTIVE * float(standardised.values @ standardised.values) / 2
+        self._budget = Budget(options.method, options.stop, floor, unit, callback)
+        self._options = options
+        self._random = np.random.default_rng(options.seed)
+        self._prepare(standardised)
 
     @cached_property
     def leading(self) -> LowRank:
-        """The leading singular triplets of P(A), roughly. Above the first value, X is zero."""
+        """The leading singular triplets of P(A), roughly."""
         zero = LowRank.zero(self.cells.shape)
         residual = self.cells.residual(*zero.balanced())
         count = min(_RANK_STEP, *self.cells.shape)
         return leading_directions(self.cells, residual, zero, count, self._random)
 
     @property
-    def top(self) -> float:
+    def largest_penalty(self) -> float:
+        """About ‖P(A)‖₂. For any larger penalty, the minimiser is zero."""
         return float(self.leading.values.max(initial=0))
 
-    def solve(self, form: Form, warm: LowRank | None = None) -> Solution:
-        for easier in self._easier_forms(form) if warm is None else []:
-            if self.runner.has_room:
-                warm = self.approach(easier, warm)
-        if self._bare is None and self._rank_for(warm) < self.cap and self.runner.has_room:
-            warm = self.approach(form, warm)
-        solution = self._finish(form, warm)
-        for _ in range(_MOST_RESTARTS):
-            if not (self._lacks_rank(solution) and self.runner.has_room):
-                break
-            before, solution = solution.certificate.objective, self._finish(form, solution.X)
-            if before - solution.certificate.objective <= _TOLERANCE * max(
-                before, self.runner.floor
-            ):
-                break
-        return solution
+    def solve(self, formulation: Formulation, warm: LowRank | None = None) -> Solution:
+        # From a cold start, a small penalty or a large radius would pass through a very high rank.
+        for step in self._continuation(formulation) if warm is None else []:
+            if self._budget.has_room:
+                warm = self.solve_roughly(step, warm)
+        return self._finish(formulation, warm)
 
-    def approach(self, form: Form, warm: LowRank | None) -> LowRank:
-        """A rough minimiser, with no certificate."""
-        while True:
-            rank = self._rank_for(warm)
-            T, start = self._operator(form, warm)
-            warm = self._matrix(T, self.runner.roughly(T, start, _ROUGH, _ROUGH_EVALUATIONS), form)
-            is_full = self._bare is None and warm.rank == rank < self.cap
-            if not (is_full and self.runner.has_room):
-                return warm
+    def solve_roughly(self, formulation: Formulation, warm: LowRank | None) -> LowRank:
+        """A warm start: a rough minimiser, with no certificate."""
+        T, start = self._operator(formulation, warm)
+        ended = self._budget.run_preliminary(T, start, _ROUGH, _ROUGH_EVALUATIONS)
+        return self._matrix(T, ended, formulation)
 
-    def _finish(self, form: Form, warm: LowRank | None) -> Solution:
-        T, start = self._operator(form, warm)
-        ended = self.runner.fully(T, start, self._goal(warm))
-        X = self._matrix(T, ended, form)
-        certificate = certify(self.cells, form, X, self._random)
-        return Solution(X, ended.status, ended.step.residual, certificate)
+    @abstractmethod
+    def fixed_operator(self, formulation: Formulation) -> tuple[MatrixOperator, Any]:
+        """T and its start for a single run, with no continuation and no search for the rank."""
 
-    def _lacks_rank(self, solution: Solution) -> bool:
-        """A sweep can settle with too few directions. Only the certificate shows it."""
-        has_more = self._bare is None and solution.X.rank < self.cap
-        return has_more and solution.status == "converged" and solution.certificate.wants_rank
+    @abstractmethod
+    def _prepare(self, standardised: Observed) -> None:
+        """Keep what the operator needs of the cells."""
 
-    def _operator(self, form: Form, warm: LowRank | None) -> tuple[Completing, Any]:
-        if self._bare is not None:
-            T = make_gradient(self._bare, form, self._settings, self._random)
-            return T, T.start(warm)
-        assert isinstance(form, Penalised)
-        rank = self._rank_for(warm)
-        if warm is None and self.leading.rank:
-            warm = first_guess(self.cells, self.leading, form.penalty)
-        return make_sweep(self.cells, form.penalty, rank, self._settings.method, warm, self._random)
+    @abstractmethod
+    def _operator(
+        self, formulation: Formulation, warm: LowRank | None
+    ) -> tuple[MatrixOperator, Any]:
+        """T and its start."""
 
-    def _matrix(self, T: Completing, ended: Run[Any], form: Form) -> LowRank:
-        if not math.isfinite(ended.step.residual):
-            return LowRank.zero(self.cells.shape)
-        X = T.matrix(ended.step.Tx)
-        return prune(self.cells, form, X) if self._bare is None and X.rank else X
+    @abstractmethod
+    def _work(self, warm: LowRank | None) -> int:
+        """About how many multiplications an evaluation takes."""
 
-    def _rank_for(self, warm: LowRank | None) -> int:
-        """The width of a sweep's factors: what is in use, and some to spare."""
-        if warm is None and self._settings.max_rank and self.cap <= _MODEST_RANK:
+    def _continuation(self, formulation: Formulation) -> list[Formulation]:
+        """The easier problems to solve first."""
+        assert isinstance(formulation, Penalised)
+        if formulation.penalty >= _SMALL_PENALTY * self.largest_penalty:
+            return []
+        return self._penalties_down_to(formulation.penalty, _PENALTY_RATIO)
+
+    def _penalties_down_to(self, penalty: float, ratio: float) -> list[Formulation]:
+        steps = math.log(max(penalty / self.largest_penalty, _LEAST_PENALTY), ratio)
+        return [Penalised(self.largest_penalty * ratio**k) for k in range(1, math.ceil(steps))]
+
+    def _finish(self, formulation: Formulation, warm: LowRank | None) -> Solution:
+        budget, (T, start) = self._budget, self._operator(formulation, warm)
+        fine = max(_FINE_TOLERANCE, 10 * float(np.finfo(self.cells.dtype).eps))
+        cheap = min(int(_CHEAP_WORK / self._work(warm)), _MOST_CHEAP_ITERATIONS)
+        ended = budget.run_final(T, start, Tolerance(_TOLERANCE, fine, cheap))
+        X = self._matrix(T, ended, formulation)
+        certificate = certify(self.cells, formulation, X, self._random)
+        return Solution(
+            X, ended.status, budget.iterations, budget.evaluations, ended.step.residual, certificate
+        )
+
+    def _matrix(self, T: MatrixOperator, ended: Run[Any], formulation: Formulation) -> LowRank:
+        is_finite = math.isfinite(ended.step.residual)
+        return T.matrix(ended.step.Tx) if is_finite else LowRank.zero(self.cells.shape)
+
+    def _width(self, warm: LowRank | None) -> int:
+        """The number of directions to iterate on: those in use, and some to spare."""
+        if warm is None and self._options.max_rank and self.cap <= _MODEST_RANK:
             return self.cap
         used = warm.rank if warm else 0
         return min((used + used // 3) // _RANK_STEP * _RANK_STEP + _RANK_STEP, self.cap)
 
-    def _goal(self, warm: LowRank | None) -> Goal:
-        height, width = self.cells.shape
-        if self._bare is not None and stays_dense(self._bare):
-            work = height * width * min(height, width)
-        else:
-            work = 12 * self._swept_cells * self._rank_for(warm)
-        fine = max(_FINE_TOLERANCE, 10 * float(np.finfo(self.cells.dtype).eps))
-        return Goal(_TOLERANCE, fine, min(int(_SPARE_WORK / work), _MOST_PATIENCE))
 
-    def _easier_forms(self, form: Form) -> list[Form]:
-        """A small penalty or a large radius, from a cold start, passes through a very high rank."""
-        stop = self._settings.stop
-        is_dense = self._bare is not None and stays_dense(self._bare)
-        if (is_dense and stop.has_budget and stop.tol is None) or not self.leading.rank:
+class GradientSolver(Solver):
+    """Proximal gradient steps. The thresholding finds the rank."""
+
+    def fixed_operator(self, formulation: Formulation) -> tuple[MatrixOperator, Any]:
+        return self._operator(formulation, None)
+
+    def _prepare(self, standardised: Observed) -> None:
+        self._observed, self._is_dense = standardised, stays_dense(standardised)
+
+    def _operator(
+        self, formulation: Formulation, warm: LowRank | None
+    ) -> tuple[MatrixOperator, Any]:
+        # Under a rank cap the problem is not convex, and only a step up to 1 is sure to descend.
+        is_short = self._options.method.needs_short_step or self.cap < min(self.cells.shape)
+        step = self._options.step or (1.0 if is_short else _PAPER_STEP)
+        arguments = self._observed, formulation, step, self.cap
+        T = (
+            DenseGradient(*arguments)
+            if self._is_dense
+            else FactoredGradient(*arguments, self._random)
+        )
+        return T, T.start(warm)
+
+    def _work(self, warm: LowRank | None) -> int:
+        shape = self.cells.shape
+        if self._is_dense:
+            return math.prod(shape) * min(shape)
+        return 12 * len(self._observed) * self._width(warm)
+
+    def _continuation(self, formulation: Formulation) -> list[Formulation]:
+        stop = self._options.stop
+        if (self._is_dense and stop.has_budget and stop.tol is None) or not self.leading.rank:
             return []
-        top = self.top
-        if isinstance(form, Constrained):
-            first = top / float(curvatures(self.cells, self.leading)[0])
-            steps = 0 if is_dense else math.log(max(form.radius / first, 1), _RADIUS_STEP)
-            return [Constrained(first * _RADIUS_STEP**k) for k in range(min(math.ceil(steps), 20))]
-        is_factored = self._bare is not None and not is_dense
-        if form.penalty >= _FAR_BELOW * top and not is_factored:
-            return []
-        ratio = _FACTORED_STEP if is_factored else _PENALTY_STEP
-        steps = math.log(max(form.penalty / top, _LEAST_SHARE), ratio)
-        return [Penalised(top * ratio**k) for k in range(1, math.ceil(steps))]
+        if isinstance(formulation, Constrained):
+            first = self.largest_penalty / float(curvatures(self.cells, self.leading)[0])
+            steps = math.ceil(math.log(max(formulation.radius / first, 1), _RADIUS_RATIO))
+            count = 0 if self._is_dense else min(steps, 20)
+            return [Constrained(first * _RADIUS_RATIO**k) for k in range(count)]
+        if self._is_dense:
+            return super()._continuation(formulation)
+        return self._penalties_down_to(formulation.penalty, _FACTORED_RATIO)
+
+
+class SweepSolver(Solver):
+    """Alternating least squares. The factors are widened until they hold the minimiser's rank."""
+
+    def solve_roughly(self, formulation: Formulation, warm: LowRank | None) -> LowRank:
+        while True:
+            width, warm = self._width(warm), super().solve_roughly(formulation, warm)
+            if not (warm.rank == width < self.cap and self._budget.has_room):
+                return warm
+
+    def fixed_operator(self, formulation: Formulation) -> tuple[MatrixOperator, Any]:
+        width = self.cap if self._options.max_rank else min(self.cap, _MODEST_RANK)
+        return self._sweep(formulation, width, LowRank.zero(self.cells.shape))
+
+    def _prepare(self, standardised: Observed) -> None:
+        # The cells themselves are not kept: a large problem needs the memory.
+        self._swept = math.prod(standardised.shape) if is_small(standardised) else len(standardised)
+
+    def _operator(
+        self, formulation: Formulation, warm: LowRank | None
+    ) -> tuple[MatrixOperator, Any]:
+        start = warm or self._first_guess(self.leading, formulation)
+        return self._sweep(formulation, self._width(warm), start)
+
+    def _work(self, warm: LowRank | None) -> int:
+        return 12 * self._swept * self._width(warm)
+
+    def _finish(self, formulation: Formulation, warm: LowRank | None) -> Solution:
+        budget = self._budget
+        if self._width(warm) < self.cap and budget.has_room:
+            warm = self.solve_roughly(formulation, warm)
+        solution = super()._finish(formulation, warm)
+        # Sweeps can converge with too few directions, which only the certificate shows.
+        for _ in range(_MOST_RESTARTS):
+            lacks_rank = solution.X.rank < self.cap and solution.certificate.needs_rank
+            if not (lacks_rank and solution.status == "converged" and budget.has_room):
+                break
+            before = solution.certificate.objective
+            solution = super()._finish(formulation, solution.X)
+            if before - solution.certificate.objective <= _TOLERANCE * max(before, budget.floor):
+                break
+        return solution
+
+    def _matrix(self, T: MatrixOperator, ended: Run[Any], formulation: Formulation) -> LowRank:
+        X = super()._matrix(T, ended, formulation)
+        return prune(self.cells, formulation, X) if X.rank else X
+
+    def _sweep(self, formulation: Formulation, width: int, warm: LowRank) -> tuple[Sweep, Any]:
+        """T, and `warm` filled up to `width` with the residual's leading directions."""
+        assert isinstance(formulation, Penalised)
+        cells, warm = self.cells, warm.select(slice(width))
+        require_room(cells.shape, width)
+        left, right = warm.balanced()
+        if warm.rank < width:
+            residual = cells.residual(left, right)
+            found = leading_directions(cells, residual, warm, width - warm.rank, self._random)
+            more_left, more_right = self._first_guess(found, formulation).balanced()
+            left, right = np.hstack([left, more_left]), np.hstack([right, more_right])
+        omega = 1.0 if self._options.method.needs_short_step else _OVER_RELAXATION
+        T = Sweep(cells, formulation.penalty, width, omega)
+        return T, T.stack(left, right)
+
+    def _first_guess(self, directions: LowRank, formulation: Formulation) -> LowRank:
+        """Singular triplets of the residual, each scaled as would be best for it alone."""
+        assert isinstance(formulation, Penalised)
+        excess = np.maximum(directions.values - formulation.penalty, _SPARE * directions.values)
+        values = excess / curvatures(self.cells, directions)
+        return LowRank(directions.left, values, directions.right)
+
+
+SOLVERS: dict[str, type[Solver]] = {"gradient": GradientSolver, "sweep": SweepSolver}

@@ -1,4 +1,4 @@
-"""The observed cells, compressed by row and by column, under threaded kernels."""
+"""The observed cells in CSR and CSC form, with compiled kernels that run on threads."""
 
 from itertools import pairwise
 from typing import Any
@@ -11,20 +11,21 @@ from tkma_cli.completion.observed import Observed
 from tkma_cli.runtime.lanes import WIDTH
 from tkma_cli.runtime.threads import SERIAL, Workers
 
-# A chunk is worth handing to a thread from about this many cells. A row costs as much as _ROW_COST.
+# The least work that is worth handing to a thread, in cells.
 _CHUNK_CELLS = 100_000
 _MOST_CHUNKS = 64
+# The fixed cost of a row, in cells.
 _ROW_COST = 12
 
 
-class _Compressed:
-    """One side's cells, and their cut into chunks of equal work, whatever the thread count."""
+class Compressed:
+    """The cells in CSR form, cut into chunks of equal work that do not depend on the threads."""
 
     def __init__(self, observed: Observed, dtype: type[np.floating]) -> None:
         counts = observed.row_counts
         self.starts = np.append(0, np.cumsum(counts))
         self.indices = np.empty(len(observed), np.int32)
-        # The kernels read whole vectors, and so past the last cell.
+        # The kernels read whole SIMD vectors, so they read past the last cell.
         self.values = np.zeros(len(observed) + WIDTH, dtype)
         kernels.compress(observed.rows, observed.columns, observed.values, *self.arrays)
         work = self.starts + _ROW_COST * np.arange(len(self.starts))
@@ -44,7 +45,7 @@ class SparseCells:
     def __init__(self, observed: Observed, dtype: type[np.floating], workers: Workers) -> None:
         self.shape, self.dtype, self.workers = observed.shape, dtype, workers
         self.sides = workers.map(
-            lambda cells: _Compressed(cells, dtype), [observed, observed.transposed()]
+            lambda cells: Compressed(cells, dtype), [observed, observed.transposed()]
         )
         self.counts = np.diff(self.sides[0].starts), np.diff(self.sides[1].starts)
 

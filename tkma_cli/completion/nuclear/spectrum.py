@@ -9,13 +9,14 @@ import numpy as np
 from tkma_cli.completion.nuclear.cells import Cells, Residual
 from tkma_cli.completion.nuclear.lowrank import LowRank, thin_qr
 from tkma_cli.completion.observed import blocks
+from tkma_cli.runtime import linalg
 
 _PROBES = 16
 # Up to this side, all of RᵀR costs no more than the Lanczos steps would.
 _EXACT_SIDE = 400
 _FAILURE_PROBABILITY = 1e-9
 _LANCZOS_STEPS = 40
-# The bound may stay this much above the estimate, as a share of the estimate's excess.
+# Lanczos stops once its bounds differ by this share of the lower one's excess over `enough`.
 _LOOSENESS = 0.25
 # Covers the rounding of the residual's entries to single precision.
 _ROUNDING = 16
@@ -23,7 +24,7 @@ _ROUNDING = 16
 
 @dataclass(frozen=True)
 class Norms:
-    """An upper bound on ‖R‖₂, and a lower one on R's norm outside X's own directions."""
+    """An upper bound on ‖R‖₂, and a lower bound on R's norm orthogonal to X's singular vectors."""
 
     upper: float
     outside: float
@@ -32,7 +33,7 @@ class Norms:
 def leading_directions(
     cells: Cells, residual: Residual, X: LowRank, count: int, random: np.random.Generator
 ) -> LowRank:
-    """Rough leading singular triplets of R outside X's directions, by two power steps."""
+    """Rough leading singular triplets of R orthogonal to X's, by two power steps."""
     right = random.standard_normal((cells.shape[1], count))
     for _ in range(2):
         left = _outside(X.left, residual.times(_outside(X.right, right)))
@@ -43,17 +44,18 @@ def leading_directions(
 
 
 def curvatures(cells: Cells, X: LowRank) -> np.ndarray:
-    """About ‖P(uvᵀ)‖² for each pair of singular vectors, were rows and columns drawn apart."""
+    """About ‖P(uvᵀ)‖² for each singular pair, assuming rows and columns sampled independently."""
     rows, columns = cells.counts
     shares = (rows @ np.square(X.left)) * (columns @ np.square(X.right)) / rows.sum()
     return np.clip(shares, 1e-12, 1)
 
 
 def bound_norm(cells: Cells, residual: Residual, X: LowRank, random: np.random.Generator) -> Norms:
-    """Near a minimum, R's largest singular values crowd together along X's own directions.
+    """Bound the spectral norm of R.
 
-    So RᵀR is split there, into [[A, Bᵀ], [B, C]]. A and B are computed in full, and C is replaced
-    by a bound on its norm, which can only raise the largest eigenvalue.
+    Near a minimum, R's largest singular values cluster along X's singular vectors, which slows
+    Lanczos. So RᵀR is split along those vectors into [[A, Bᵀ], [B, C]]. A and B are computed in
+    full, and C is replaced by a bound on its norm, which can only raise the largest eigenvalue.
     """
     side = int(cells.shape[1] <= cells.shape[0])
     size, basis = cells.shape[side], X.right if side else X.left
@@ -119,4 +121,4 @@ def _outside(basis: np.ndarray, block: np.ndarray) -> np.ndarray:
 
 
 def _largest(symmetric: np.ndarray) -> float:
-    return float(np.linalg.eigvalsh(symmetric).max(initial=0))
+    return float(linalg.eigvalsh(symmetric).max(initial=0))

@@ -1,23 +1,24 @@
-"""The paper's operator: a gradient step, then the proximal map of the singular values."""
+"""The gradient operator: a gradient step, then singular value thresholding (Soft-Impute)."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from tkma_cli.completion.nuclear.formulations import Form
-from tkma_cli.completion.nuclear.lowrank import LowRank, svd, thin_qr
+from tkma_cli.completion.nuclear.formulations import Formulation
+from tkma_cli.completion.nuclear.lowrank import LowRank, thin_qr
 from tkma_cli.completion.observed import Observed
 from tkma_cli.engine.operator import ArraySpace
+from tkma_cli.runtime import linalg
 
 _DENSE_CELLS = 300_000
-# A narrow, mostly observed matrix stays dense at any length: its memory follows the cells anyway.
+# A narrow, mostly observed matrix stays dense at any length: sparse storage would save little.
 _NARROW, _MOSTLY_OBSERVED = 200, 0.25
 
 _OVERSAMPLING = 8
 _FIRST_RANK = 24
 _MOST_POWER_STEPS = 4
-# The subspace's error, as a share of the step that T takes.
+# The error allowed in the subspace, as a share of ‖X − TX‖.
 _SUBSPACE_ERROR = 0.1
 
 
@@ -30,20 +31,24 @@ def stays_dense(observed: Observed) -> bool:
 class DenseGradient(ArraySpace):
     """On whole arrays, by a full SVD. `objective` is that of the latest Tx."""
 
-    def __init__(self, observed: Observed, form: Form, step: float, max_rank: int) -> None:
+    def __init__(
+        self, observed: Observed, formulation: Formulation, step: float, max_rank: int
+    ) -> None:
         self._data, self._mask = observed.to_array(), observed.to_mask()
-        self._form, self._step, self._max_rank = form, step, max_rank
+        self._formulation, self._step, self._max_rank = formulation, step, max_rank
         self.objective = math.inf
 
     def __call__(self, x: np.ndarray, /) -> np.ndarray:
         moved = x + self._step * (self._data - self._mask * x)
         if not np.isfinite(moved).all():
             return moved
-        left, values, right = svd(moved)
-        kept = self._form.shrink(values[: self._max_rank], self._step)
-        Tx = LowRank(left, kept, right).select(slice(np.count_nonzero(kept))).to_array()
+        left, values, right = linalg.svd(moved)
+        kept = self._formulation.shrink(values[: self._max_rank], self._step)
+        Tx = LowRank(left, kept, right.T).select(slice(np.count_nonzero(kept))).to_array()
         residual = self._data - self._mask * Tx
-        self.objective = self._form.objective(float(np.vdot(residual, residual)), float(kept.sum()))
+        self.objective = self._formulation.objective(
+            float(np.vdot(residual, residual)), float(kept.sum())
+        )
         return Tx
 
     def start(self, warm: LowRank | None) -> np.ndarray:
@@ -55,20 +60,20 @@ class DenseGradient(ArraySpace):
 
 
 class FactoredSpace:
-    """The vector work of an operator whose vectors are `LowRank`."""
+    """The vector arithmetic of an operator whose vectors are `LowRank`."""
 
     def combine(self, *terms: tuple[float, LowRank]) -> LowRank:
         left = np.hstack([weight * X.left * X.values for weight, X in terms])
         return LowRank.from_product(left, np.hstack([X.right for _, X in terms]))
 
     def inner(self, a: LowRank, b: LowRank, c: LowRank, d: LowRank, /) -> float:
-        """The differences are taken in a common basis; expanding the product would cancel them."""
+        """The differences are taken in a common basis; expanding the product would lose digits."""
         distinct = list(dict.fromkeys((a, b, c, d)))
         if not any(X.rank for X in distinct):
             return 0.0
         cuts = np.cumsum([X.rank for X in distinct])[:-1]
-        lefts = np.hsplit(np.linalg.qr(np.hstack([X.left for X in distinct]), mode="r"), cuts)
-        rights = np.hsplit(np.linalg.qr(np.hstack([X.right for X in distinct]), mode="r"), cuts)
+        lefts = np.hsplit(linalg.qr(np.hstack([X.left for X in distinct]), mode="r"), cuts)
+        rights = np.hsplit(linalg.qr(np.hstack([X.right for X in distinct]), mode="r"), cuts)
         cores = {
             X: (left * X.values) @ right.T
             for X, left, right in zip(distinct, lefts, rights, strict=True)
@@ -79,14 +84,14 @@ class FactoredSpace:
 class FactoredGradient(FactoredSpace):
     """By a randomized SVD of sparse plus low rank. `objective` is that of the latest Tx.
 
-    The SVD starts from the last subspace. While its smallest singular value is not cut, the
-    subspace grows with each call: the first calls would otherwise ask for nearly full rank.
+    The SVD starts from the last subspace. The subspace grows a little with each call, until its
+    smallest singular value is thresholded away. An exact first call would need nearly full rank.
     """
 
     def __init__(
         self,
         observed: Observed,
-        form: Form,
+        formulation: Formulation,
         step: float,
         max_rank: int,
         random: np.random.Generator,
@@ -96,7 +101,12 @@ class FactoredGradient(FactoredSpace):
         self._csr_array = csr_array
         order, self._starts = observed.by_row()
         self._cells = observed.select(order)
-        self._form, self._step, self._max_rank, self._random = form, step, max_rank, random
+        self._formulation, self._step, self._max_rank, self._random = (
+            formulation,
+            step,
+            max_rank,
+            random,
+        )
         self._subspace = np.zeros((observed.shape[1], 0))
         self._rank = _FIRST_RANK
         self._latest = LowRank.zero(observed.shape), self._cells.values
@@ -110,7 +120,7 @@ class FactoredGradient(FactoredSpace):
         TX = self._threshold(X, sparse)
         errors = self._errors(TX)
         self._latest = TX, errors
-        self.objective = self._form.objective(float(errors @ errors), TX.nuclear_norm)
+        self.objective = self._formulation.objective(float(errors @ errors), TX.nuclear_norm)
         return TX
 
     def start(self, warm: LowRank | None) -> LowRank:
@@ -134,11 +144,11 @@ class FactoredGradient(FactoredSpace):
         image = times(self._test_block(min(rank + _OVERSAMPLING, *self._cells.shape)))
         for _ in range(_MOST_POWER_STEPS):
             basis = thin_qr(image)[0]
-            right, values, rotation = svd(
+            right, values, rotation = linalg.svd(
                 sparse.T @ basis + (X.right * X.values) @ (X.left.T @ basis)
             )
-            left, image = basis @ rotation, times(right)
-            kept = self._form.shrink(values[:rank], self._step)
+            left, image = basis @ rotation.T, times(right)
+            kept = self._formulation.shrink(values[:rank], self._step)
             TX = LowRank(left[:, :rank], kept, right[:, :rank]).trimmed()
             found = slice(TX.rank)
             misses = image[:, found] - TX.left * values[found]

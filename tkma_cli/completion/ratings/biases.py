@@ -1,4 +1,4 @@
-"""Row and column offsets, each shrunk by as much as its cells leave it in doubt."""
+"""Row and column biases, shrunk towards zero by a ridge that is estimated from the data."""
 
 import math
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ _LEAST_RIDGE, _MOST_RIDGE = 1e-2, 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Offsets:
-    """Cell (i, j) gets mean + rows[i] + columns[j]. With an infinite ridge, rows get nothing."""
+class Biases:
+    """Cell (i, j) gets mean + rows[i] + columns[j]. An infinite ridge means no row biases."""
 
     mean: float
     rows: np.ndarray
@@ -21,34 +21,34 @@ class Offsets:
     row_ridge: float = math.inf
 
 
-def fit_column_means(observed: Observed, values: np.ndarray) -> Offsets:
+def fit_column_means(observed: Observed, values: np.ndarray) -> Biases:
     height, width = observed.shape
     means = sum_by(observed.columns, values, width) / np.maximum(observed.column_counts, 1)
-    return Offsets(0.0, np.zeros(height), means)
+    return Biases(0.0, np.zeros(height), means)
 
 
-def fit_offsets(observed: Observed, rest: np.ndarray) -> Offsets:
-    """By alternating ridge regressions on `rest`, one value a cell, which is overwritten.
+def fit_biases(observed: Observed, rest: np.ndarray) -> Biases:
+    """By alternating ridge regressions on `rest`, which has a value a cell and is overwritten.
 
-    Each ridge is the variance of the noise over that of the offsets, both estimated from the data.
+    Each ridge is the variance of the noise over that of the biases, both estimated from the data.
     """
     mean = float(rest.mean())
     rest -= mean
     sides = (observed.rows, observed.row_counts), (observed.columns, observed.column_counts)
-    offsets = [np.zeros(len(counts)) for _, counts in sides]
+    biases = [np.zeros(len(counts)) for _, counts in sides]
     ridges = [0.0, 0.0]
-    # The rows come last, so that a new row with the same cells gets the same offset.
+    # The rows come last, so that a new row with the same cells gets the same bias.
     for side in (1, 0) * _ROUNDS:
         index, counts = sides[side]
         own = sum_by(index, rest, len(counts))
-        sums = own + counts * offsets[side]
-        squared = rest @ rest + offsets[side] @ (own + sums)
+        sums = own + counts * biases[side]
+        squared = rest @ rest + biases[side] @ (own + sums)
         ridges[side] = _ridge(sums[counts > 0], counts[counts > 0], squared)
-        change = sums / (counts + ridges[side]) - offsets[side]
-        offsets[side] += change
+        change = sums / (counts + ridges[side]) - biases[side]
+        biases[side] += change
         for part in blocks(len(index)):
             rest[part] -= change[index[part]]
-    return Offsets(mean, offsets[0], offsets[1], ridges[0])
+    return Biases(mean, biases[0], biases[1], ridges[0])
 
 
 def _ridge(sums: np.ndarray, counts: np.ndarray, squared: float) -> float:

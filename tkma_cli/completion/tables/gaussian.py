@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tkma_cli.completion.observed import Observed, blocks
-from tkma_cli.completion.tables.scaling import Factors
+from tkma_cli.completion.scaling import Factors
 from tkma_cli.engine.driver import Stop, run
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.engine.operator import ArrayOperator
+from tkma_cli.runtime import linalg
 
 _MOST_COLUMNS = 500
 _LEAST_DENSITY = 0.1
@@ -50,7 +51,7 @@ class Gaussian:
 
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """Rising variances and their axes. An extrapolated covariance is made definite again."""
-        variances, axes = np.linalg.eigh(self.moments[:-1])
+        variances, axes = linalg.eigh(self.moments[:-1])
         return np.maximum(variances, self.ridge), axes
 
 
@@ -73,21 +74,25 @@ class Rows:
         precision = (axes / variances) @ axes.T
         filled = np.where(self._holes, 0, self._table - gaussian.mean)
         pulls = filled @ precision
-        doubt = np.zeros(precision.size)
+        conditional_covariance = np.zeros(precision.size)
         for rows, holes in self._groups:
             pairs = holes[:, :, None] * len(precision) + holes[:, None, :]
-            covariances = np.linalg.inv(precision.ravel()[pairs])
+            covariances = linalg.inv(precision.ravel()[pairs])
             cells = rows[:, None], holes
             filled[cells] = -(covariances @ pulls[cells][..., None])[..., 0]
-            doubt += np.bincount(pairs.ravel(), covariances.ravel(), precision.size)
-        return filled, doubt.reshape(precision.shape)
+            conditional_covariance += np.bincount(
+                pairs.ravel(), covariances.ravel(), precision.size
+            )
+        return filled, conditional_covariance.reshape(precision.shape)
 
     def improve(self, gaussian: Gaussian) -> np.ndarray:
         """One step of expectation–maximisation."""
-        filled, doubt = self.expect(gaussian)
+        filled, conditional_covariance = self.expect(gaussian)
         shift = filled.mean(axis=0)
         filled -= shift
-        covariance = (filled.T @ filled + doubt) / len(filled) + gaussian.ridge * np.eye(len(shift))
+        covariance = (filled.T @ filled + conditional_covariance) / len(
+            filled
+        ) + gaussian.ridge * np.eye(len(shift))
         return np.vstack([covariance, gaussian.mean + shift])
 
 

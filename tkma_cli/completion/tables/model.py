@@ -122,7 +122,7 @@ class TableModel:
         given, width = table.numbers.shape[1], self.low_rank.shape[1]
         if given != width:
             raise InputError(f"These rows have {given} numeric columns, but the model has {width}.")
-        low_rank = self.low_rank.for_new_rows(Observed.from_array(table.numbers))
+        low_rank = self.low_rank.fold_in(Observed.from_array(table.numbers))
         encoding = self.filler.encoding
         inputs = encoding.inputs(
             table.numbers, encoding.codes(table), encoding.series(table), low_rank

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 from tkma_cli import complete
-from tkma_cli.completion.options import Settings
+from tkma_cli.completion.options import Options
 from tkma_cli.completion.pipeline import fit
 from tkma_cli.completion.synthetic import generate
 from tkma_cli.runtime.errors import InputError, UsageError
@@ -58,10 +58,10 @@ def test_ratings_stay_in_their_range_unless_bounds_are_given():
 
 def test_table_is_centred_and_scaled():
     mean, deviation = np.nanmean(TABLE, axis=0), np.nanstd(TABLE, axis=0)
-    bare = complete((TABLE - mean) / deviation, penalty=0.5, plain=True)
+    plain = complete((TABLE - mean) / deviation, penalty=0.5, plain=True)
     scaled = complete(TABLE, penalty=0.5)
-    assert scaled.objective == pytest.approx(bare.objective)
-    assert scaled.filled == pytest.approx(bare.filled * deviation + mean, abs=1e-3)
+    assert scaled.objective == pytest.approx(plain.objective)
+    assert scaled.filled == pytest.approx(plain.filled * deviation + mean, abs=1e-3)
 
 
 @pytest.mark.filterwarnings("error")
@@ -134,15 +134,15 @@ def test_bad_data_is_refused(data, words):
     ("options", "words"),
     [
         ({"penalty": 1, "radius": 1}, "only one"),
-        ({"penalty": -1}, "--penalty"),
-        ({"radius": 0}, "--radius"),
-        ({"step": 2}, "--step"),
-        ({"max_rank": 0}, "--max-rank"),
-        ({"radius": 1, "operator": "sweep"}, "--radius belongs"),
-        ({"step": 1, "operator": "sweep"}, "--step belongs"),
-        ({"bounds": (5, 1)}, "--bounds"),
-        ({"bounds": (NAN, 1)}, "--bounds"),
-        ({"bounds": 3}, "--bounds"),
+        ({"penalty": -1}, "^penalty is"),
+        ({"radius": 0}, "^radius is"),
+        ({"step": 2}, "^step is"),
+        ({"max_rank": 0}, "^max_rank is"),
+        ({"radius": 1, "operator": "sweep"}, "^radius belongs"),
+        ({"step": 1, "operator": "sweep"}, "^step belongs"),
+        ({"bounds": (5, 1)}, "^bounds is"),
+        ({"bounds": (NAN, 1)}, "^bounds is"),
+        ({"bounds": 3}, "^bounds is"),
     ],
 )
 def test_bad_options_are_refused(options, words):
@@ -156,7 +156,7 @@ def test_bad_indices_are_refused(cell):
         complete(TABLE, penalty=1).predict(*cell)
 
 
-def test_watch_is_shown_rows_only_when_due():
+def test_the_callback_is_shown_rows_only_when_due():
     class EveryOther(list):
         asked = 0
         show = list.append
@@ -165,10 +165,25 @@ def test_watch_is_shown_rows_only_when_due():
             self.asked += 1
             return self.asked % 2 == 0
 
-    watch = EveryOther()
-    fitted = fit(OBSERVED, "ratings", Settings(penalty=1.0, plain=True), watch)
-    assert len(watch) == watch.asked // 2 > 0
-    assert watch[-1]["objective"] == pytest.approx(fitted.objective)
+    callback = EveryOther()
+    fitted = fit(OBSERVED, "ratings", Options(penalty=1.0, plain=True), callback)
+    assert len(callback) == callback.asked // 2 > 0
+    assert callback[-1]["objective"] == pytest.approx(fitted.objective)
+
+
+@pytest.mark.parametrize("routine", ["svd", "eigh", "eigvalsh", "qr", "cholesky", "inv"])
+def test_one_failure_of_lapack_changes_nothing(monkeypatch, routine):
+    expected, real, calls = complete(TABLE).filled, getattr(np.linalg, routine), []
+
+    def fail_once(*arguments, **options):
+        calls.append(routine)
+        if len(calls) == 1:
+            raise np.linalg.LinAlgError
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(np.linalg, routine, fail_once)
+    assert complete(TABLE).filled == pytest.approx(expected, abs=1e-3)
+    assert calls
 
 
 def test_small_problems_import_neither_numba_nor_scipy():

@@ -1,4 +1,4 @@
-"""Offsets and scales: from the data to the bare problem, and from its solution to a model."""
+"""From the data to the standardised problem, and from its solution back to a model."""
 
 import math
 from collections.abc import Iterator
@@ -8,10 +8,9 @@ from typing import Literal, Self
 import numpy as np
 
 from tkma_cli.completion.model import Model
-from tkma_cli.completion.nuclear.lowrank import LowRank, entries
-from tkma_cli.completion.observed import Kind, Observed, blocks, sum_by
-from tkma_cli.completion.options import Settings
-from tkma_cli.completion.ratings.biases import Offsets, fit_column_means, fit_offsets
+from tkma_cli.completion.nuclear.lowrank import LowRank
+from tkma_cli.completion.observed import Kind, Observed, blocks, entries, sum_by
+from tkma_cli.completion.ratings.biases import Biases, fit_biases, fit_column_means
 
 _BLOCK = 1 << 16
 # A column that varies by less than this share of its size is constant but for rounding.
@@ -20,7 +19,7 @@ _CONSTANT = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """A solution in the bare problem's units, with the ridge that its rows obey (see `Model`).
+    """A solution in standardised units. `ridge` is the penalty on a row's factors (see `Model`).
 
     `column_offsets` add to those of the scaling.
     """
@@ -33,75 +32,78 @@ class Factors:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """value = centres[j] + scales[j]·(offsets of i and j + bare value).
+    """value = centres[j] + scales[j]·(biases of row i and column j + standardised value).
 
-    `unit` is the part of every scale that only keeps the numbers near 1. It is a power of four, so
-    it rounds nothing, and penalties, radii and reports are stated without it.
+    `unit` is a factor of every scale that keeps the solver's numbers near 1. It is a power of four,
+    so it causes no rounding. Penalties, radii and reports are converted, so the user never sees it.
     """
 
     style: Kind | Literal["plain"]
     centres: np.ndarray
     scales: np.ndarray
-    offsets: Offsets
+    biases: Biases
     unit: float
     bounds: tuple[float, float]
 
     @classmethod
-    def choose(cls, observed: Observed, kind: Kind, settings: Settings) -> Self:
+    def choose(
+        cls, observed: Observed, kind: Kind, plain: bool, given: tuple[float, float] | None
+    ) -> Self:
+        """`given` is the range that the user set for predictions, if any."""
         width = observed.shape[1]
-        none = Offsets(0.0, np.zeros(observed.shape[0]), np.zeros(width))
-        bounds = (-math.inf, math.inf) if settings.bounds is None else settings.bounds
+        none = Biases(0.0, np.zeros(observed.shape[0]), np.zeros(width))
+        bounds = (-math.inf, math.inf) if given is None else given
         lowest, highest = float(observed.values.min()), float(observed.values.max())
-        if settings.plain:
+        if plain:
             unit = _power_of_four(max(-lowest, highest))
             return cls("plain", np.zeros(width), np.full(width, unit), none, unit, bounds)
         if kind == "table":
             return cls(kind, *_column_moments(observed), none, 1.0, bounds)
         unit = _power_of_four(highest / 2 - lowest / 2)
         centres = np.full(width, lowest / 2 + highest / 2)
-        if settings.bounds is None:
+        if given is None:
             bounds = lowest, highest
         scaling = cls(kind, centres, np.full(width, unit), none, unit, bounds)
-        return scaling.beside(LowRank.zero(observed.shape), observed)
+        return scaling.refit_biases(LowRank.zero(observed.shape), observed)
 
-    def beside(self, X: LowRank, observed: Observed) -> Self:
-        """With the offsets fitted anew, to what X leaves of these cells."""
+    def refit_biases(self, X: LowRank, observed: Observed) -> Self:
+        """With the biases fitted again, to the residuals of X on these cells."""
         if self.style == "plain":
             return self
         left, right = (factor.astype(np.float32) for factor in X.balanced())
         rest = np.empty(len(observed))
-        for part, i, j, values in self._standardised(observed):
+        for part, i, j, values in self._scaled(observed):
             rest[part] = values - entries(left, right, i, j) if X.rank else values
-        fit = fit_offsets if self.style == "ratings" else fit_column_means
-        return replace(self, offsets=fit(observed, rest))
+        fit = fit_biases if self.style == "ratings" else fit_column_means
+        return replace(self, biases=fit(observed, rest))
 
-    def bare(self, observed: Observed) -> Observed:
-        offsets, bare = self.offsets, np.empty(len(observed))
-        for part, i, j, values in self._standardised(observed):
+    def standardise(self, observed: Observed) -> Observed:
+        biases, standardised = self.biases, np.empty(len(observed))
+        for part, i, j, values in self._scaled(observed):
             if self.style != "plain":
-                values -= offsets.mean + offsets.rows[i] + offsets.columns[j]
-            bare[part] = values
-        return observed.with_values(bare)
+                values -= biases.mean + biases.rows[i] + biases.columns[j]
+            standardised[part] = values
+        return observed.with_values(standardised)
 
     def model(self, factors: Factors) -> Model:
-        offsets = self.offsets
-        # Only ratings share a centre. To take one out of a table would round its small columns.
+        biases = self.biases
+        # Only ratings share a centre. In a table, a shared one would round the smallest columns.
         shared = float(self.centres[0]) if self.style == "ratings" else 0.0
-        columns = self.scales * (offsets.columns + factors.column_offsets)
+        columns = self.scales * (biases.columns + factors.column_offsets)
         return Model(
             row_factors=factors.left,
             column_factors=factors.right,
-            row_offsets=self.unit * offsets.rows,
+            row_offsets=self.unit * biases.rows,
             column_offsets=self.centres - shared + columns,
             column_scales=self.scales,
-            mean=shared + self.unit * offsets.mean,
+            mean=shared + self.unit * biases.mean,
             ridge=float(factors.ridge),
-            offset_ridge=offsets.row_ridge,
+            offset_ridge=biases.row_ridge,
             lower=float(self.bounds[0]),
             upper=float(self.bounds[1]),
         )
 
-    def _standardised(
+    def _scaled(
         self, observed: Observed
     ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
         for part in blocks(len(observed), _BLOCK):

@@ -1,17 +1,14 @@
-"""From a file or --size, and the options, to a completion problem."""
-
-from dataclasses import dataclass
-from pathlib import Path
+"""Turns the command line's options into those of the reader and of the fit."""
 
 from tkma_cli.commands.common.options import MethodOptions, RunOptions, StopOptions
 from tkma_cli.commands.complete.options import (
+    AnswerOptions,
     GeneratedOptions,
     ProblemOptions,
     ReadingOptions,
     given_options,
 )
-from tkma_cli.completion.observed import Kind, Observed
-from tkma_cli.completion.options import Settings
+from tkma_cli.completion.options import Options
 from tkma_cli.completion.synthetic import Generated, generate
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
@@ -19,27 +16,6 @@ from tkma_cli.formats.tables.hints import MARK_NAMES, SEPARATOR_NAMES, Hints
 from tkma_cli.runtime.errors import UsageError
 
 _DEFAULT_RANK, _DEFAULT_SHARE = 10, 0.2
-
-
-@dataclass(frozen=True, eq=False)
-class Cells:
-    observed: Observed
-    kind: Kind
-    truth: Generated | None
-
-
-def load_cells(
-    path: Path | None, generated: GeneratedOptions, reading: ReadingOptions, seed: int
-) -> Cells:
-    """The file's cells, or generated ones, which are meant to be solved with `plain`."""
-    check_source(path is not None, generated, reading)
-    if path is None:
-        truth = generate_from(generated, seed)
-        return Cells(truth.observed, "ratings", truth)
-    from tkma_cli.formats.tables.reader import read_matrix
-
-    matrix = read_matrix(path, as_hints(reading))
-    return Cells(matrix.observed, matrix.kind, None)
 
 
 def check_source(has_file: bool, generated: GeneratedOptions, reading: ReadingOptions) -> None:
@@ -51,6 +27,14 @@ def check_source(has_file: bool, generated: GeneratedOptions, reading: ReadingOp
         raise UsageError(f"{given[0]} describes a file, but --size reads none. Leave it out.")
 
 
+def check_saved_source(has_file: bool, answers: AnswerOptions, fit_options: list[str]) -> None:
+    """For --model. `fit_options` are the given options that only a fit can use."""
+    if given := fit_options + ["--save-model"] * (answers.save_model is not None):
+        raise UsageError(f"{given[0]} belongs to a fit, but --model refits nothing. Drop one.")
+    if not (has_file or answers.wants_pairs):
+        raise UsageError("--model needs a file of new rows, or --query, --top or --test.")
+
+
 def generate_from(options: GeneratedOptions, seed: int) -> Generated:
     shape = options.shape
     rank = max(1, min(_DEFAULT_RANK, min(shape) // 20)) if options.rank is None else options.rank
@@ -58,7 +42,7 @@ def generate_from(options: GeneratedOptions, seed: int) -> Generated:
     return generate(shape, rank, share, options.add_noise or 0.0, seed)
 
 
-def as_hints(reading: ReadingOptions) -> Hints:
+def as_hints(reading: ReadingOptions, wants_pairs: bool) -> Hints:
     separator = "tab" if reading.separator == r"\t" else reading.separator
     return Hints(
         layout=reading.layout,
@@ -71,19 +55,20 @@ def as_hints(reading: ReadingOptions) -> Hints:
         decimal=MARK_NAMES.get(reading.decimal or "", reading.decimal),
         encoding=reading.encoding,
         sheet=reading.sheet,
+        wants_pairs=wants_pairs,
     )
 
 
-def as_settings(
+def as_options(
     problem: ProblemOptions,
     generated: GeneratedOptions,
     method: MethodOptions,
     stop: StopOptions,
     run: RunOptions,
     bounds: tuple[float, float] | None = None,
-) -> Settings:
+) -> Options:
     parameters = {key: getattr(method, key) for key in ("t", "s", "alpha", "relax")}
-    return Settings(
+    return Options(
         penalty=problem.penalty,
         radius=problem.radius,
         step=problem.step,

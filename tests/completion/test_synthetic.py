@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tkma_cli.completion import synthetic as generated_module
-from tkma_cli.completion.options import Settings
+from tkma_cli.completion.options import Options
 from tkma_cli.completion.pipeline import fit
 from tkma_cli.completion.synthetic import generate
 from tkma_cli.engine.driver import Stop
@@ -23,7 +23,7 @@ def test_cells_are_distinct_and_as_many_as_asked(fraction):
 
 def test_hidden_error_is_exact_or_well_sampled(monkeypatch):
     generated = generate((50, 40), 3, 0.5, noise=0.3)
-    model = fit(generated.observed, "ratings", Settings(penalty=1.0, plain=True)).model
+    model = fit(generated.observed, "ratings", Options(penalty=1.0, plain=True)).model
     is_hidden = generated.observed.to_mask() == 0
     truth = (generated.left @ generated.right.T)[is_hidden]
     error = np.linalg.norm(model.predict_rows(0, 50)[is_hidden] - truth)
@@ -39,7 +39,7 @@ def test_hidden_error_is_exact_or_well_sampled(monkeypatch):
 def test_the_papers_setting_recovers_nothing_and_says_why():
     generated = generate((100, 100), 30, 0.2)
     error = generated.hidden_error(
-        fit(generated.observed, "ratings", Settings(radius=30, plain=True)).model
+        fit(generated.observed, "ratings", Options(radius=30, plain=True)).model
     )
     message = generated.explain_failure(error, None, 30)
     assert error.relative > 0.99
@@ -49,7 +49,7 @@ def test_the_papers_setting_recovers_nothing_and_says_why():
 @pytest.mark.filterwarnings("ignore::tkma_cli.runtime.messages.Caution")
 @pytest.mark.parametrize("operator", ["gradient", "sweep"])
 def test_memory_follows_the_cells(operator):
-    settings = Settings(
+    settings = Options(
         penalty=3.0, max_rank=2, plain=True, operator=operator, stop=Stop(max_evals=3)
     )
     fit(generate((600, 600), 2, 0.01).observed, "ratings", settings)

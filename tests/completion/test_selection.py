@@ -7,7 +7,7 @@ import pytest
 
 from tkma_cli import complete
 from tkma_cli.completion.observed import Observed
-from tkma_cli.completion.options import Settings
+from tkma_cli.completion.options import Options
 from tkma_cli.completion.pipeline import fit
 from tkma_cli.completion.synthetic import generate
 
@@ -19,7 +19,7 @@ def rms(errors):
 @pytest.mark.parametrize("kind", ["table", "ratings"])
 def test_noiseless_matrix_is_recovered(kind):
     generated = generate((1000, 1000), 10, 0.1, seed=2)
-    fitted = fit(generated.observed, kind, Settings())
+    fitted = fit(generated.observed, kind, Options())
     assert (fitted.status, fitted.rank) == ("converged", 10)
     assert generated.hidden_error(fitted.model).relative < 1e-5
 
@@ -27,7 +27,7 @@ def test_noiseless_matrix_is_recovered(kind):
 @pytest.mark.parametrize("kind", ["table", "ratings"])
 def test_noisy_matrix_is_fitted_without_shrinkage(kind):
     generated = generate((500, 500), 4, 0.1, noise=0.5)
-    fitted = fit(generated.observed, kind, Settings())
+    fitted = fit(generated.observed, kind, Options())
     unknowns = 4 * 1000
     least_squares = 0.5 * np.sqrt(unknowns / (len(generated.observed) - unknowns))
     assert fitted.rank == 4
@@ -37,7 +37,7 @@ def test_noisy_matrix_is_fitted_without_shrinkage(kind):
 
 def test_rank_beyond_the_first_cap_is_found():
     generated = generate((400, 400), 40, 0.6, noise=0.1)
-    assert fit(generated.observed, "ratings", Settings(plain=True)).rank == 40
+    assert fit(generated.observed, "ratings", Options(plain=True)).rank == 40
 
 
 def test_narrow_table_nears_the_true_conditional_means():
@@ -57,7 +57,7 @@ def test_narrow_table_nears_the_true_conditional_means():
 def test_choice_is_spoken_and_repeatable(caplog):
     observed = generate((30, 20), 2, 0.6, noise=0.2).observed
     with caplog.at_level(logging.INFO, "tkma_cli"):
-        first, again, other = (fit(observed, "ratings", Settings(seed=seed)) for seed in (0, 0, 1))
+        first, again, other = (fit(observed, "ratings", Options(seed=seed)) for seed in (0, 0, 1))
     assert f"penalty {first.penalty:g} and rank {first.rank}" in caplog.messages[0]
     assert f"{first.validation_rmse:.4g}" in caplog.messages[0]
     assert np.array_equal(first.model.row_factors, again.model.row_factors)
@@ -67,7 +67,7 @@ def test_choice_is_spoken_and_repeatable(caplog):
 @pytest.mark.filterwarnings("ignore:--max-rank")
 @pytest.mark.parametrize("kind", ["table", "ratings"])
 def test_choice_respects_max_rank(kind):
-    assert fit(generate((40, 12), 5, 0.8).observed, kind, Settings(max_rank=2)).rank <= 2
+    assert fit(generate((40, 12), 5, 0.8).observed, kind, Options(max_rank=2)).rank <= 2
 
 
 @pytest.mark.filterwarnings("ignore:.*empty")
@@ -77,5 +77,5 @@ def test_movielens(shared_data):
     rows, columns = (np.unique(ids, return_inverse=True)[1] for ids in (users, items))
     cells = Observed(rows, columns, ratings, (rows.max() + 1, columns.max() + 1))
     is_held = np.arange(len(cells)) % 5 == 4
-    model = fit(cells.select(~is_held), "ratings", Settings()).model
+    model = fit(cells.select(~is_held), "ratings", Options()).model
     assert rms(model.predict(rows[is_held], columns[is_held]) - ratings[is_held]) <= 0.850

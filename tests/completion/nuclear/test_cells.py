@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tkma_cli.completion.nuclear.cells import DenseCells, aligned_empty, padded_width
-from tkma_cli.completion.nuclear.lowrank import LowRank, svd
+from tkma_cli.completion.nuclear.lowrank import LowRank
 from tkma_cli.completion.nuclear.sparse_cells import SparseCells
 from tkma_cli.completion.nuclear.spectrum import bound_norm
 from tkma_cli.completion.nuclear.thresholding import FactoredSpace
@@ -79,13 +79,3 @@ def test_factored_algebra_keeps_small_differences():
     near = space.combine((1.0, a), (1e-9, b))
     assert near.to_array() == pytest.approx(a.to_array() + 1e-9 * b.to_array(), abs=1e-13)
     assert 1e18 * space.inner(near, a, near, a) == pytest.approx(b.values @ b.values, rel=1e-3)
-
-
-def test_failed_svd_is_retried_with_another_driver(monkeypatch):
-    def fail(*_, **__):
-        raise np.linalg.LinAlgError
-
-    monkeypatch.setattr(np.linalg, "svd", fail)
-    array = np.random.default_rng(0).random((5, 3))
-    left, values, right = svd(array)
-    assert left * values @ right.T == pytest.approx(array)

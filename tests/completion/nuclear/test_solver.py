@@ -1,5 +1,6 @@
 """Every form, operator and method against CVXPY, and the gap against that minimum."""
 
+from dataclasses import replace
 from functools import cache
 
 import cvxpy
@@ -7,9 +8,9 @@ import numpy as np
 import pytest
 
 from tkma_cli.completion.observed import Observed
-from tkma_cli.completion.options import Settings
+from tkma_cli.completion.options import Options
 from tkma_cli.completion.pipeline import fit
-from tkma_cli.completion.problem import Problem
+from tkma_cli.completion.problem import FixedPoint, set_up
 from tkma_cli.completion.synthetic import generate
 from tkma_cli.engine.driver import Stop, run
 from tkma_cli.engine.methods import METHODS, choose_method
@@ -35,7 +36,7 @@ def minimum(penalty=None, radius=None):
 
 
 def solve(observed=OBSERVED, **options):
-    return fit(observed, "ratings", Settings(plain=True, **options))
+    return fit(observed, "ratings", Options(plain=True, **options))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -116,21 +117,26 @@ def test_large_sparse_problem_agrees_across_operators_and_threads():
     assert factored.gap < 1e-6 * factored.objective
 
 
+def fixed_point(**stated):
+    options = Options(plain=True, **stated)
+    with set_up(OBSERVED, "ratings", replace(options, threads=1), np.float64) as problem:
+        return FixedPoint(problem, options)
+
+
+@pytest.mark.parametrize("name", ["tkma", "fista"])
 @pytest.mark.parametrize(("form", "operator"), CASES)
-def test_problem_can_be_raced(either_size, form, operator):
-    with Problem(OBSERVED, "ratings", Settings(plain=True, operator=operator, **form)) as problem:
-        for method in map(choose_method, ("tkma", "fista")):
-            x = run(method, problem.operator(method), problem.start, Stop(tol=1e-8)).step.Tx
-            assert problem.objective(x) == pytest.approx(minimum(**form)[0], rel=1e-6)
-            assert problem.gap(x) < 1e-5
-            filled = problem.model(x).predict_rows(0, 14)
-            assert filled == pytest.approx(minimum(**form)[1], abs=2e-3)
+def test_a_single_run_of_the_operator_reaches_the_minimum(either_size, form, operator, name):
+    method = choose_method(name)
+    fixed = fixed_point(operator=operator, method=method, **form)
+    x = run(method, fixed.T, fixed.start, Stop(tol=1e-8)).step.Tx
+    assert fixed.objective(x) == pytest.approx(minimum(**form)[0], rel=1e-6)
+    assert fixed.gap(x) < 1e-5
+    assert fixed.model(x).predict_rows(0, 14) == pytest.approx(minimum(**form)[1], abs=2e-3)
 
 
-def test_problem_takes_the_papers_step_from_the_papers_start():
-    with Problem(OBSERVED, "ratings", Settings(plain=True, penalty=1.0)) as problem:
-        T, data = problem.operator(choose_method("picard")), OBSERVED.to_array()
-        assert np.array_equal(problem.start, data)
-        left, values, right = np.linalg.svd(1.99 * data, full_matrices=False)
-        assert T(0 * data) == pytest.approx(left * np.maximum(values - 1.99, 0) @ right)
-        assert problem.norm(data) == pytest.approx(np.linalg.norm(OBSERVED.values))
+def test_the_operator_takes_the_papers_step_from_the_papers_start():
+    fixed, data = fixed_point(penalty=1.0, operator="gradient"), OBSERVED.to_array()
+    assert np.array_equal(fixed.start, data)
+    left, values, right = np.linalg.svd(1.99 * data, full_matrices=False)
+    assert fixed.T(0 * data) == pytest.approx(left * np.maximum(values - 1.99, 0) @ right)
+    assert fixed.norm(data) == pytest.approx(np.linalg.norm(OBSERVED.values))

@@ -1,0 +1,112 @@
+"""The result of a fit."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tkma_cli.completion.model import Model
+from tkma_cli.engine.driver import Status
+from tkma_cli.runtime.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Completed:
+    """The result of `complete`.
+
+    Attributes
+    ----------
+    filled : ndarray or None
+        A float64 copy of the table, with its holes filled. None for sparse input.
+    status : {"converged", "limit", "diverged"}
+        It is "limit" whenever `max_iter` or `max_evals` ended the solve.
+    method, operator : str
+        What the solve ran.
+    iterations, evaluations : int
+        The method's iterations, and its evaluations of the operator T.
+    seconds : float
+        The wall-clock time of the whole fit, including the choice of penalty and rank.
+    objective : float
+        The value of the convex problem at the low-rank fit.
+    gap : float
+        The duality gap: `objective` is at most this far above the minimum.
+    residual : float
+        ‖x − Tx‖ at the last iterate.
+    penalty, radius : float or None
+        The one that was given or chosen. The other is None.
+    rank : int
+        The rank of the fit.
+    validation_rmse : float or None
+        The error on held-out cells, if any were held out. For a table it is in the columns'
+        standard deviations, and otherwise in the data's units.
+
+    Examples
+    --------
+    >>> from tkma_cli import complete
+    >>> result = complete([[4.0, 4.0], [4.0, 4.0]], penalty=2, plain=True)
+    >>> result.status, result.rank, round(result.objective, 3)
+    ('converged', 1, 14.0)
+    """
+
+    status: Status
+    method: str
+    operator: str
+    iterations: int
+    evaluations: int
+    seconds: float
+    objective: float
+    residual: float
+    penalty: float | None
+    radius: float | None
+    rank: int
+    gap: float
+    validation_rmse: float | None
+    model: Model = field(repr=False)
+    filled: np.ndarray | None = field(default=None, repr=False)
+
+    def predict(self, rows: ArrayLike, columns: ArrayLike) -> np.ndarray:
+        """Predict cells, whether or not they were observed.
+
+        Parameters
+        ----------
+        rows, columns : array_like of int
+            Positions, counted from 0. They are broadcast against each other.
+
+        Returns
+        -------
+        ndarray
+            One prediction for each pair.
+
+        Examples
+        --------
+        >>> from tkma_cli import complete
+        >>> result = complete([[4.0, 4.0], [4.0, 4.0]], penalty=2, plain=True)
+        >>> result.predict(0, [0, 1]).round(3)
+        array([3., 3.])
+        """
+        height, width = self.model.shape
+        i, j = _as_indices(rows, height, "row"), _as_indices(columns, width, "column")
+        try:
+            i, j = np.broadcast_arrays(i, j)
+        except ValueError:
+            raise InputError(
+                f"rows has shape {i.shape} and columns {j.shape}. Give one column for each row."
+            ) from None
+        return self.model.predict(i.ravel(), j.ravel()).reshape(i.shape)
+
+
+def report(result: Completed) -> dict[str, Any]:
+    """The keys of --report: the figures that the result shows, without those that do not apply."""
+    figures = {one.name: getattr(result, one.name) for one in fields(result) if one.repr}
+    return {key: value for key, value in figures.items() if value is not None}
+
+
+def _as_indices(given: ArrayLike, size: int, axis: str) -> np.ndarray:
+    indices = np.asarray(given)
+    if indices.size and indices.dtype.kind not in "iu":
+        raise InputError(f"The {axis} indices have type {indices.dtype}, but must be integers.")
+    outside = indices[(indices < 0) | (indices >= size)]
+    if outside.size:
+        raise InputError(f"There is no {axis} {outside[0]}: they run from 0 to {size - 1}.")
+    return indices
