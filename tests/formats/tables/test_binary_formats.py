@@ -12,7 +12,7 @@ from openpyxl.chart import BarChart, Reference
 from pyarrow import parquet
 from scipy import io, sparse
 
-from tkma_cli.formats.tables.sheet_xml import fill_cells
+from tkma_cli.formats.tables.excel.patching import fill_cells
 from tkma_cli.runtime.errors import InputError
 
 HOLED = np.array([[1.0, np.nan], [0.0, 4.0]])
@@ -60,7 +60,7 @@ def test_a_workbook_changes_only_in_its_holes(files):
 
 def test_sheet_xml_may_have_prefixes_and_no_addresses():
     xml = b"<x:row><x:c><x:v>1</x:v></x:c><x:c/></x:row><x:row/>"
-    filled, _ = fill_cells(xml, {1: {2: 0.5}})
+    filled = fill_cells(xml, {1: {2: 0.5}})
     cells = b'<x:c r="A1"><x:v>1</x:v></x:c><x:c r="B1"><x:v>0.5</x:v></x:c>'
     assert filled == b"<x:row>" + cells + b"</x:row><x:row/>"
 

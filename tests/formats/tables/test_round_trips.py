@@ -9,7 +9,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tkma_cli.formats.tables.hints import Hints
-from tkma_cli.formats.tables.text import TextSheet
+from tkma_cli.formats.tables.text.sheet import TextSheet
 from tkma_cli.runtime.errors import InputError
 
 WORDS = st.text("abé表 ,;\t\"'\n=", max_size=6).map(lambda text: f"w{text}w")

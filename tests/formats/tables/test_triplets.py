@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tkma_cli.formats.tables import text
+from tkma_cli.formats.tables.text import sheet as text
 from tkma_cli.runtime.errors import InputError
 
 RATINGS = "7,a,4\n007,a,0\nNA,b,2.5\n7,b,1\n"

@@ -1,88 +1,114 @@
 """A filled table in another format or dialect than the one it came in."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from tkma_cli.completion.observed import blocks
-from tkma_cli.formats.tables.arrays import write_array
-from tkma_cli.formats.tables.grid import as_integers, write_grid
-from tkma_cli.formats.tables.numbers import as_text, is_text
-from tkma_cli.formats.tables.sheet import Fill, abridge
-from tkma_cli.formats.tables.style import find_style
-from tkma_cli.formats.tables.table import Table
+from tkma_cli.formats.tables.arrays.sheet import write_array
+from tkma_cli.formats.tables.cells.fill import Fill
+from tkma_cli.formats.tables.cells.numbers import (
+    Markers,
+    as_integers,
+    as_text,
+    is_text,
+    parse_numbers,
+)
+from tkma_cli.formats.tables.cells.spelling import UNIT, abridge
+from tkma_cli.formats.tables.layout.table import SheetTable
 from tkma_cli.formats.tables.target import ARRAY_FORMATS, Target
+from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import warn
 
 _BLOCK_ROWS = 1 << 16
+_NUMERIC_ROLES = ("number", "other", "formula")
 
 
-def write_converted(target: Target, table: Table, fills: Mapping[int, Fill]) -> None:
+def check_conversion(target: Target, table: SheetTable) -> None:
+    """Refuse a table that the target cannot hold as it is."""
+    target.check_room(len(table.rows), table.sheet.width)
+    for j in _array_columns(table) if target.format in ARRAY_FORMATS else []:
+        if (long := table.rows[table.columns[j].is_long[table.rows]]).size:
+            raise InputError(
+                f"{table.sheet.place(long[0], j)}: {table.columns[j].text_at(long[0])} has more "
+                f"digits than the floats in {target.path} hold. Write .csv, .xlsx or .parquet."
+            )
+
+
+def write_converted(target: Target, table: SheetTable, fills: Mapping[int, Fill]) -> None:
     has_footer = any(not column.is_blank[table.rows[-1] + 1 :].all() for column in table.columns)
     if table.sheet.has_more_than_table or (has_footer and target.format not in ("text", "xlsx")):
         warn(f"{target.path}: takes the table alone, without the rows or sheets around it.")
+    if table.sheet.formulas:
+        warn(f"{target.path}: takes the formulas' results, or estimates where they read a hole.")
     if target.format in ARRAY_FORMATS:
         _write_as_array(target, table, fills)
     elif target.format == "parquet":
-        _write_as_parquet(target, table, fills)
+        # Its columns have one type each, so blank rows, totals and notes have no place.
+        used = table.used_columns()
+        columns = [_as_typed(table, j, fills.get(j), table.rows) for j in used]
+        columns = [cells.field(1) if pa.types.is_union(cells.type) else cells for cells in columns]
+        target.write_rows([table.sheet.label(j) for j in used], [columns])
     else:
-        convert = _as_text_column if target.format == "text" else _as_typed_column
-        columns = [convert(table, j, fills.get(j)) for j in range(table.sheet.width)]
-        parts = blocks(len(columns[0]), _BLOCK_ROWS)
-        write_grid(target, table.sheet.header or [], ([c[part] for c in columns] for part in parts))
+        rows = np.arange(len(table.columns[0].cells))
+        columns = [
+            _as_text(table, j, fills.get(j))
+            if target.format == "text"
+            else _as_typed(table, j, fills.get(j), rows)
+            for j in range(table.sheet.width)
+        ]
+        parts = blocks(len(rows), _BLOCK_ROWS)
+        target.write_rows(table.sheet.header or [], ([c[part] for c in columns] for part in parts))
 
 
-def _write_as_array(target: Target, table: Table, fills: Mapping[int, Fill]) -> None:
-    used = table.used_columns()
-    kept = [j for j in used if table.roles[j] in ("number", "other", "empty")]
-    if dropped := [table.sheet.label(j) for j in sorted(set(used) - set(kept))]:
+def _array_columns(table: SheetTable) -> list[int]:
+    return [j for j in table.used_columns() if table.roles[j] in (*_NUMERIC_ROLES, "empty")]
+
+
+def _write_as_array(target: Target, table: SheetTable, fills: Mapping[int, Fill]) -> None:
+    kept = _array_columns(table)
+    if dropped := [table.sheet.label(j) for j in sorted(set(table.used_columns()) - set(kept))]:
         warn(f"{target.path}: holds numbers only, and so lacks {abridge(dropped)}.")
-    array = np.column_stack([_filled_values(table, j, fills.get(j))[table.rows] for j in kept])
+    array = np.empty((len(table.rows), len(kept)))
+    for place, j in enumerate(kept):
+        column, fill = table.columns[j], fills.get(j)
+        if j in table.places:
+            values = column.values.copy()
+            if fill is not None:
+                values[fill.rows] = fill.values
+        else:  # --missing does not apply to a column that passes through.
+            values = parse_numbers(column.cells, column.mark, Markers.of(()))[0]
+        array[:, place] = values[table.rows]
     with target.open() as stream:
         write_array(stream, array, target.format)
 
 
-def _write_as_parquet(target: Target, table: Table, fills: Mapping[int, Fill]) -> None:
-    """Its columns have a name and one type each, so blanks, totals and notes have no place."""
-    used = table.used_columns()
-    typed = (_as_typed_column(table, j, fills.get(j)) for j in used)
-    columns = [(c.field(0) if pa.types.is_union(c.type) else c).take(table.rows) for c in typed]
-    write_grid(target, [table.sheet.label(j) for j in used], [columns])
-
-
-def _filled_values(table: Table, j: int, fill: Fill | None) -> np.ndarray:
-    values = table.columns[j].values.copy()
-    if fill is not None:
-        values[fill.rows] = fill.values
-    return values
-
-
-def _as_text_column(table: Table, j: int, fill: Fill | None) -> pa.Array:
+def _as_text(table: SheetTable, j: int, fill: Fill | None) -> pa.Array:
     cells = table.columns[j].cells
-    if pa.types.is_timestamp(cells.type):
-        return pc.replace_substring_regex(as_text(cells), r"( 00:00:00)?\.0+$", "")
-    if fill is None:
-        return as_text(cells)
-    holes = np.zeros(len(cells), bool)
-    holes[fill.rows] = True
-    return pc.replace_with_mask(as_text(cells), pa.array(holes), fill.style.spell(fill.values))
+    text = as_text(cells)
+    if pa.types.is_timestamp(cells.type) or pa.types.is_time(cells.type):
+        return pc.replace_substring_regex(text, r"( 00:00:00)?\.0+$", "")
+    return fill.put_into(text) if fill else text
 
 
-def _as_typed_column(table: Table, j: int, fill: Fill | None) -> pa.Array:
-    """Modelled columns become numbers. Text stays text, and so does a number with a unit."""
+def _as_typed(table: SheetTable, j: int, fill: Fill | None, rows: np.ndarray) -> pa.Array:
+    """A column for a format with types. Text becomes numbers only where nothing is lost.
+
+    Numbers among words, such as a note under the table or a long id, give a union of both.
+    """
     column = table.columns[j]
-    if table.roles[j] not in ("number", "other") or column.is_word[table.rows].any():
-        return as_integers(column.cells) if is_text(column.cells) else column.cells
-    style = find_style(column.values, column.cells, column.mark)
-    if style.prefix or style.suffix:
-        return _as_text_column(table, j, fill)
-    rounded = fill and replace(fill, values=fill.style.round(fill.values))
-    numbers = pa.array(_filled_values(table, j, rounded), from_pandas=True)
-    if not column.is_word.any():
+    cells = (fill.put_into(column.cells) if fill else column.cells).take(rows)
+    if not is_text(cells):
+        return cells
+    text = as_integers(pc.if_else(pc.equal(cells, ""), None, cells))
+    if table.roles[j] not in _NUMERIC_ROLES or not is_text(text):
+        return text
+    if pc.any(pc.match_substring_regex(text, UNIT)).as_py():
+        return text
+    values, is_word = parse_numbers(text, column.mark, Markers.of(()))
+    numbers = pa.array(values, from_pandas=True)
+    if not (is_word := is_word | column.is_long[rows]).any():
         return numbers
-    # A word in a row of totals or notes.
-    choices = pa.array(column.is_word.astype(np.int8))
-    return pa.UnionArray.from_sparse(choices, [numbers, as_text(column.cells)])
+    return pa.UnionArray.from_sparse(pa.array(is_word.astype(np.int8)), [numbers, text])

@@ -1,4 +1,4 @@
-"""What the user says about a file. Whatever is left unsaid is found from the file itself."""
+"""The options for reading a file. What they leave open is found from the file itself."""
 
 import codecs
 from dataclasses import dataclass
@@ -23,11 +23,11 @@ class Hints:
     encoding: str | None = None
     sheet: str | None = None
     wants_pairs: bool = False
-    """The run asks about pairs of ids, which speaks for triplets."""
+    """Whether the run has --test, --query or --top, which makes triplets more likely."""
     known_names: tuple[str, ...] = ()
     """Column names from a model or from the training file: a row of them is a header."""
     model_columns: tuple[str, ...] = ()
-    """A saved model's columns, which are then the ones modelled. Numbers, if it knows no names."""
+    """The columns to model, from a saved model: their names, or their numbers if it has none."""
 
     def __post_init__(self) -> None:
         check_choice("--layout", self.layout, ("table", "triplets"))

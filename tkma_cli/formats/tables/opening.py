@@ -9,14 +9,14 @@ from pathlib import Path
 from tokenize import TokenError
 from typing import BinaryIO, cast
 
-import pyarrow as pa
-
 from tkma_cli.formats.files import input_name, open_input
-from tkma_cli.formats.tables import arrays
+from tkma_cli.formats.tables.arrays.npy import read_npy, read_npz
+from tkma_cli.formats.tables.arrays.sheet import SparseFile
+from tkma_cli.formats.tables.damage import ZIP_ERRORS, decoding
 from tkma_cli.formats.tables.hints import Hints
 from tkma_cli.formats.tables.sheet import Sheet
-from tkma_cli.formats.tables.text import TextSheet
-from tkma_cli.runtime.errors import InputError, UsageError
+from tkma_cli.formats.tables.text.sheet import TextSheet
+from tkma_cli.runtime.errors import InputError
 
 _IMAGE = "is an image, not a table. tkma denoise takes images."
 _ARCHIVE = "is packed in a form that tkma does not read. Unpack it, or use gzip."
@@ -25,6 +25,11 @@ _OTHER_KINDS = {
     (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a"): _ARCHIVE,
     (b"\xd0\xcf\x11\xe0",): "is an .xls workbook, or has a password. Save it as a plain .xlsx.",
     (b"%PDF-",): "is a PDF document, not a table.",
+    (b"PARE\x15",): "is an encrypted Parquet file. Save it without encryption.",
+    (b"ARROW1\0", b"FEA1\0"): "is a Feather file. Save it as Parquet or CSV.",
+    (b"\x89HDF", b"MATLAB 5.0", b"SQLite format 3", b"$FL2@", b"$FL3@", b"<stata_dta>"): (
+        "is an HDF5, MATLAB, SQLite, SPSS or Stata file. Export the table as CSV or Parquet."
+    ),
 }
 # What the libraries raise for a damaged file.
 DAMAGE = (
@@ -42,20 +47,14 @@ DAMAGE = (
 
 
 @contextmanager
-def open_matrix(path: Path, hints: Hints) -> Iterator[Sheet | arrays.SparseFile]:
-    """Damage that shows while the file is open becomes an InputError too."""
+def open_matrix(path: Path, hints: Hints) -> Iterator[Sheet | SparseFile]:
+    """The file's cells. gzip and zip are unpacked as they are read, so their errors end here."""
     name = input_name(path)
-    with open_input(path) as stream:
-        try:
-            yield _open(stream, name, hints)
-        except (InputError, UsageError, MemoryError):
-            raise
-        except (*DAMAGE, pa.ArrowException) as error:
-            cause = str(error).strip().partition("\n")[0].rstrip(".")
-            raise InputError(f"{name}: is damaged or cut off ({cause}).") from error
+    with open_input(path) as stream, decoding(name, *ZIP_ERRORS, OSError):
+        yield _open(stream, name, hints)
 
 
-def _open(stream: BinaryIO, name: str, hints: Hints) -> Sheet | arrays.SparseFile:
+def _open(stream: BinaryIO, name: str, hints: Hints) -> Sheet | SparseFile:
     if _peek(stream).startswith(b"\x1f\x8b"):
         stream = cast(BinaryIO, gzip.GzipFile(fileobj=stream, mode="rb"))
     head = _peek(stream)
@@ -63,12 +62,12 @@ def _open(stream: BinaryIO, name: str, hints: Hints) -> Sheet | arrays.SparseFil
         if head.startswith(starts):
             raise InputError(f"{name}: {complaint}")
     if head.startswith(b"\x93NUMPY"):
-        return arrays.read_npy(stream, name)
+        return read_npy(stream, name)
     if head.removeprefix(b"\xef\xbb\xbf").lstrip().lower().startswith(b"%%matrixmarket"):
-        from tkma_cli.formats.tables.market import read_market
+        from tkma_cli.formats.tables.arrays.market import read_market
 
         return read_market(stream, name)
-    if head.startswith(b"PAR1\x15"):
+    if head.startswith((b"PAR1\x15", b"PAR1\x26")):
         from tkma_cli.formats.tables.parquet import ParquetSheet
 
         return ParquetSheet(stream, name)
@@ -85,14 +84,18 @@ def _peek(stream: BinaryIO) -> bytes:
     return head
 
 
-def _open_zip(stream: BinaryIO, name: str, hints: Hints) -> Sheet | arrays.SparseFile:
-    with zipfile.ZipFile(stream) as archive:
+def _open_zip(stream: BinaryIO, name: str, hints: Hints) -> Sheet | SparseFile:
+    with decoding(name, ValueError), zipfile.ZipFile(stream) as archive:
         members = archive.namelist()
+        if any(member.flag_bits & 1 for member in archive.infolist()):
+            raise InputError(f"{name}: is a zip archive with a password. Unpack it first.")
     stream.seek(0)
     if all(member.endswith(".npy") for member in members):
-        return arrays.read_npz(stream, name)
+        return read_npz(stream, name)
     if "xl/workbook.xml" in members:
-        from tkma_cli.formats.tables.workbook import WorkbookSheet
+        from tkma_cli.formats.tables.excel.sheet import WorkbookSheet
 
         return WorkbookSheet(stream, name, hints)
+    if "xl/workbook.bin" in members or "content.xml" in members:
+        raise InputError(f"{name}: is an .xlsb or .ods workbook. Save it as .xlsx or CSV.")
     raise InputError(f"{name}: is a zip archive, but no .xlsx or .npz. Unpack it, or save as CSV.")

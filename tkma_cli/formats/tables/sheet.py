@@ -1,47 +1,49 @@
 """What every file of rows and columns offers, whatever its format."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import BinaryIO
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from tkma_cli.formats.tables.dialect import Dialect
-from tkma_cli.formats.tables.spelling import fold
-from tkma_cli.formats.tables.style import Style
+from tkma_cli.formats.tables.cells.fill import Fill
+from tkma_cli.formats.tables.cells.names import fold
+from tkma_cli.formats.tables.cells.spelling import abridge
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.memory import require_memory
 
 # A cell is held as it was written, as a number, and as a triplet for the solver.
 _BYTES_PER_CELL = 48
+# A listed cell is held while reading and while solving. Each row and column has its factors.
+_BYTES_PER_TRIPLET, _BYTES_PER_INDEX = 60, 400
 
 
-@dataclass(frozen=True)
-class Fill:
-    """The new values of one column."""
+class Merge(NamedTuple):
+    """Merged cells. The first holds the value, and covers the others."""
 
-    rows: np.ndarray
-    values: np.ndarray
-    style: Style
+    rows: range
+    columns: range
 
 
 class Sheet(ABC):
-    """Rows count from the first one under the header, blank ones included."""
+    """Cells as they were written. Row 0 is the first under the header, and blank rows count."""
 
     format: str
     name: str
     header: list[str] | None = None
     width: int
-    dialect: Dialect | None = None
+    separator = ","
     row_word = "row"
     first_index = 1
     """The number of the first row and column, where they have no names."""
     has_more_than_table = False
-    """Titles, units or other sheets, which only its own format keeps."""
-    is_bare = False
-    """An array: numbers alone, so no ids, totals or notes."""
+    """Whether it has titles, units or other sheets, which a conversion leaves out."""
+    is_array = False
+    """Whether it holds numbers alone, with no ids, totals or notes."""
+    merges: Sequence[Merge] = ()
+    formulas: Collection[tuple[int, int]] = ()
+    """The (row, column) of each cell that a formula computes."""
 
     @abstractmethod
     def batches(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
@@ -49,19 +51,26 @@ class Sheet(ABC):
 
     @abstractmethod
     def write_filled(self, stream: BinaryIO, fills: Mapping[int, Fill]) -> None:
-        """The file again, with these columns' new values."""
-
-    @abstractmethod
-    def load(self) -> None:
-        """Take the file into memory as a table, so that it may be closed or replaced."""
+        """Write the file again, with the new values of these columns."""
 
     @abstractmethod
     def estimate_height(self) -> int:
         """About how many rows there are, without reading them all."""
 
+    def load(self) -> None:  # noqa: B027
+        """Take the whole file into memory, so that it may be closed or replaced."""
+
     def describe(self) -> list[str]:
         """The guesses that were made in reading it."""
         return []
+
+    def find_stale(self, holes: Callable[[int], np.ndarray]) -> list[tuple[int, int]]:
+        """The formulas that were computed from a hole. `holes(column)` gives the holes' rows."""
+        return []
+
+    def count_other_holes(self) -> dict[str, int]:
+        """The number of holes in each of the file's other sheets."""
+        return {}
 
     def number_of(self, row: int) -> int:
         """A row's line or row number, as an editor shows it."""
@@ -71,11 +80,15 @@ class Sheet(ABC):
         where = f"{self.name}, {self.row_word} {self.number_of(int(row))}"
         return where if column is None else f"{where}, column {self.label(column)}"
 
+    def name_of(self, column: int) -> str:
+        return self.header[column] if self.header else ""
+
     def label(self, column: int) -> str:
-        return (self.header[column] if self.header else "") or str(column + self.first_index)
+        """A column's name, or its number if it has none."""
+        return self.name_of(column) or str(column + self.first_index)
 
     def find_columns(self, option: str, given: Sequence[str]) -> list[int]:
-        """Columns by name or by number, each text holding one, or several between commas."""
+        """The columns that an option gives by name or number, perhaps several between commas."""
         found = []
         for text in given:
             for part in [text] if self._matching(text) else text.split(","):
@@ -97,12 +110,6 @@ class Sheet(ABC):
         )
 
 
-def abridge(names: Sequence[str], most: int = 12) -> str:
-    if len(names) <= most:
-        return ", ".join(names)
-    return f"{', '.join(names[: most - 2])}, … {names[-1]}"
-
-
 def count_of(count: int | np.integer, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -112,4 +119,17 @@ def require_table_memory(name: str, rows: int, columns: int, file_bytes: int = 0
         rows * columns * _BYTES_PER_CELL + 2 * file_bytes,
         f"{name}: a table of {rows:,} × {columns:,}",
         "Give only its observed cells, as triplets, or fit a part and fill the rest with --model.",
+    )
+
+
+def require_list_memory(name: str, count: int) -> None:
+    what = f"{name}: a list of {count:,} cells"
+    require_memory(_BYTES_PER_TRIPLET * count, what, "Complete a part of it.")
+
+
+def require_sparse_memory(name: str, height: int, width: int, count: int) -> None:
+    require_memory(
+        _BYTES_PER_TRIPLET * count + _BYTES_PER_INDEX * (height + width),
+        f"{name}: a {height:,} × {width:,} matrix with {count:,} entries",
+        "Complete a part of it, or give it as triplets, where unused rows take no room.",
     )

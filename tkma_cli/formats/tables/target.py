@@ -1,14 +1,17 @@
 """Where a result goes, and in which format: by the name's extension, or else as the input was."""
 
 import gzip
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO, cast
 
+import pyarrow as pa
+
 from tkma_cli.formats.files import check_writable, open_output
-from tkma_cli.formats.tables.dialect import Dialect
+from tkma_cli.formats.tables.text.dialect import Dialect
+from tkma_cli.formats.tables.text.writing import write_text
 from tkma_cli.runtime.errors import InputError, UsageError
 
 FORMATS = {
@@ -20,17 +23,8 @@ FORMATS = {
 SUFFIXES = (*FORMATS, *(f"{suffix}.gz" for suffix in FORMATS))
 ARRAY_FORMATS = ("npy", "npz", "mtx")
 _UNWRITABLE = (
-    ".xls",
-    ".ods",
-    ".json",
-    ".png",
-    ".jpg",
-    ".tif",
-    ".zip",
-    ".bz2",
-    ".xz",
-    ".zst",
-    ".mat",
+    *(".xls", ".xlsb", ".ods", ".json", ".feather", ".arrow", ".h5", ".mat"),
+    *(".png", ".jpg", ".tif", ".zip", ".bz2", ".xz", ".zst"),
 )
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
 
@@ -64,6 +58,20 @@ class Target:
             # No name and no time, so that the same result gives the same bytes.
             with gzip.GzipFile("", "wb", compresslevel=4, fileobj=stream, mtime=0) as zipped:
                 yield cast(BinaryIO, zipped)
+
+    def write_rows(self, header: Sequence[str], blocks: Iterable[Sequence[pa.Array]]) -> None:
+        """Write a new file from one or more blocks of columns. An empty `header` writes none."""
+        with self.open() as stream:
+            if self.format == "xlsx":
+                from tkma_cli.formats.tables.excel.writing import write_workbook
+
+                write_workbook(stream, header, blocks)
+            elif self.format == "parquet":
+                from tkma_cli.formats.tables.parquet import write_parquet
+
+                write_parquet(stream, header, blocks)
+            else:
+                write_text(stream, header, blocks, self.dialect)
 
 
 def extension_of(path: Path) -> str:

@@ -13,29 +13,29 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from tkma_cli.formats.tables.dialect import Dialect, find_dialect, is_unclosed
-from tkma_cli.formats.tables.encoding import as_utf8, mend, size_of
-from tkma_cli.formats.tables.frame import find_frame, is_blank, is_remark, usual_width
+from tkma_cli.formats.tables.cells.fill import Fill
 from tkma_cli.formats.tables.hints import SEPARATOR_NAMES, Hints
-from tkma_cli.formats.tables.sheet import Fill, Sheet, require_table_memory
+from tkma_cli.formats.tables.layout.header import find_header, is_blank, is_remark, usual_width
+from tkma_cli.formats.tables.sheet import Sheet, require_table_memory
+from tkma_cli.formats.tables.text.dialect import find_dialect, is_unclosed
+from tkma_cli.formats.tables.text.encoding import as_utf8, mend, size_of
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.memory import require_memory
 from tkma_cli.runtime.messages import warn
 
 BLOCK_BYTES = 1 << 22
 _SAMPLE_ROWS, _SAMPLE_BYTES = 200, 40_000
-# Stands in for separators of several characters, which Arrow does not take.
+# Replaces separators of several characters, which Arrow does not take.
 _UNIT = b"\x1f"
 
 
 class TextSheet(Sheet):
     format = "text"
     row_word = "line"
-    dialect: Dialect
 
     def __init__(self, stream: BinaryIO, name: str, hints: Hints) -> None:
         self.name = name
-        # The least that any layout takes, so that a vast file is refused before it is scanned.
+        # A lower bound, so that a huge file is refused before it is scanned.
         require_memory(size_of(stream) / 2, f"{name}: reading it", "Complete a part of it.")
         self._stream, encoding = as_utf8(stream, name, hints.encoding)
         self._start = self._stream.tell()
@@ -46,6 +46,7 @@ class TextSheet(Sheet):
             raise InputError(f"{name}: is JSON or markup, not a table. Save it as CSV.")
         lines = _first_of(head.splitlines(keepends=True), hints.header or 0)
         self.dialect = find_dialect(b"".join(lines), hints.separator, encoding)
+        self.separator = self.dialect.separator
         self._find_top(_first_of(self.dialect.records(head), hints.header or 0), hints)
 
     def _find_top(self, records: list[bytes], hints: Hints) -> None:
@@ -56,28 +57,27 @@ class TextSheet(Sheet):
             if at is None:
                 raise InputError(f"{self.name}: has no line {hints.header}, which --header names.")
             hints = replace(hints, header=at + 1)
-        frame = find_frame(rows, hints)
-        self._top = b"".join(records[: frame.first])
-        self.has_more_than_table = frame.first > (frame.header is not None)
+        found = find_header(rows, hints)
+        self._top = b"".join(records[: found.first])
+        self.has_more_than_table = found.has_titles
         self._header_line = None
-        self.width = usual_width(rows[frame.first :])
-        if frame.header is None:
+        self.width = usual_width(rows[found.first :])
+        if found.names is None:
             return
-        self._header_line = len(b"".join(records[: frame.header]).splitlines()) + 1
-        header = rows[frame.header]
-        if self.dialect.separator == " " and header[0] in ("#", "%") and len(header) > self.width:
+        self._header_line = len(b"".join(records[: found.row]).splitlines()) + 1
+        header = found.names
+        if self.separator == " " and header[0] in ("#", "%") and len(header) > self.width:
             header = header[1:]
-        body = [row for row in rows[frame.first :] if len(row) == self.width]
-        has_row_names = len({row[0] for row in body}) == len(body) > len(rows[frame.first :]) / 2
+        body = [row for row in rows[found.first :] if len(row) == self.width]
+        has_row_names = len({row[0] for row in body}) == len(body) > len(rows[found.first :]) / 2
         if len(header) == self.width - 1 and has_row_names and any(row[-1] for row in body):
             header = ["", *header]  # R leaves out the name of its row names.
         self.header, self.width = header, len(header)
 
     def describe(self) -> list[str]:
-        separator = self.dialect.separator
-        word = next((word for word, sign in SEPARATOR_NAMES.items() if sign == separator), None)
+        words = {sign: word for word, sign in SEPARATOR_NAMES.items()}
         return [
-            f"{word or separator}-separated",
+            f"{words.get(self.separator, self.separator)}-separated",
             f"header on line {self._header_line}" if self._header_line else "no header",
             *([f"data from line {self.number_of(0)}"] if self.has_more_than_table else []),
         ]
@@ -95,7 +95,7 @@ class TextSheet(Sheet):
         """The bytes under the header, cut between records."""
         position, block = self._start + len(self._top), b""
         while position < self._size:
-            # Naming a line moves the stream. Otherwise it never goes back, which gzip does slowly.
+            # `number_of` may have moved the stream in the meantime.
             self._stream.seek(position)
             block += self._stream.read(max(BLOCK_BYTES, len(block)))
             if self._stream.tell() == position:
@@ -124,13 +124,13 @@ class TextSheet(Sheet):
                 with suppress(pa.ArrowInvalid):
                     table = self._parse(*regular, columns)
             if table is None:
-                table = self._parse(self._squared(block, row), _UNIT, columns)
+                table = self._parse(self._regularised(block, row), _UNIT, columns)
             row += table.num_rows
             yield [column.combine_chunks() for column in table.columns]
 
     def _as_regular(self, block: bytes) -> tuple[bytes, bytes] | None:
         """The block and its one-byte separator, if Arrow may be able to read it as it is."""
-        separator = self.dialect.separator.encode()
+        separator = self.separator.encode()
         if b'"' in block and (
             separator in (b" ", b"::")
             or _has_spaced_quote(block, separator)
@@ -160,8 +160,8 @@ class TextSheet(Sheet):
             ),
         )
 
-    def _squared(self, block: bytes, first_row: int) -> bytes:
-        """The block with every record as wide as the table, and remarks blanked."""
+    def _regularised(self, block: bytes, first_row: int) -> bytes:
+        """The block with every record as wide as the table, and with comments as blank rows."""
         lines = []
         for row, record in enumerate(self.dialect.records(block), first_row):
             cells = self.dialect.pieces(record)[1::2]
@@ -186,7 +186,7 @@ class TextSheet(Sheet):
             )
         named = max((j + 1 for j, name in enumerate(self.header or []) if name), default=self.width)
         if 1 < len(cells) < named and not self._has_warned:
-            if self.dialect.separator == " ":
+            if self.separator == " ":
                 raise InputError(f"{self.place(row)}: {counts}. Write NA in its holes.")
             if not record.endswith((b"\n", b"\r")):
                 raise InputError(f"{self.place(row)}: {counts}. The file seems to be cut off.")
@@ -203,7 +203,7 @@ class TextSheet(Sheet):
             changes: defaultdict[int, list[tuple[int, bytes]]] = defaultdict(list)
             for column, fill in fills.items():
                 low, high = np.searchsorted(fill.rows, [first, first + len(records)])
-                texts = self.dialect.quoted(fill.style.spell(fill.values[low:high]))
+                texts = self.dialect.quoted(fill.select(slice(low, high)).as_text())
                 rows = (fill.rows[low:high] - first).tolist()
                 for row, text in zip(rows, texts.cast(pa.binary()).to_pylist(), strict=True):
                     changes[row].append((column, text))
@@ -216,16 +216,16 @@ class TextSheet(Sheet):
         pieces = self.dialect.pieces(record)
         last = max(changes)[0]
         while len(pieces) < 2 * last + 3:
-            pieces[-1:-1] = self.dialect.separator.encode(), b""
-        is_dressed = b'"' in record or b" " in record
+            pieces[-1:-1] = self.separator.encode(), b""
+        is_padded = b'"' in record or b" " in record
         for column, new in changes:
             at = 2 * column + 1
-            pieces[at] = _dressed_like(pieces[at], new) if is_dressed else new
+            pieces[at] = _padded_like(pieces[at], new) if is_padded else new
         return b"".join(pieces)
 
 
-def _dressed_like(old: bytes, new: bytes) -> bytes:
-    """With the quotes and the spaces of the cell that it replaces."""
+def _padded_like(old: bytes, new: bytes) -> bytes:
+    """The new cell, with the quotes and spaces of the one that it replaces."""
     if b'"' in old and b'"' not in new:
         new = b'"%b"' % new
     core = old.strip(b" ")
@@ -241,7 +241,7 @@ def _has_spaced_quote(block: bytes, separator: bytes) -> bool:
 
 
 def _first_of(records: list[bytes], beyond: int) -> list[bytes]:
-    """Enough records to judge a file by: fewer of them when they are long."""
+    """A sample from the top, with fewer records when they are long, and `beyond` more."""
     sample = records[: beyond + _SAMPLE_ROWS]
     count = sum(size <= _SAMPLE_BYTES for size in accumulate(map(len, sample)))
     return sample[: max(count, beyond) + 8]

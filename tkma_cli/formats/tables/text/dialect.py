@@ -1,7 +1,7 @@
 """How a text file separates its cells, and how to cut its bytes there without losing any.
 
-Arrow parses the values, but does not tell where they stood. These patterns do, by the same rules:
-a quote counts only at the start of a cell, and is doubled inside one.
+Arrow parses the values, but does not give their positions. These patterns find them by Arrow's
+rules: a quote counts only at the start of a cell, and is doubled inside one.
 """
 
 import re
@@ -11,11 +11,11 @@ from functools import cached_property
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tkma_cli.formats.tables.encoding import Encoding, mend
-from tkma_cli.formats.tables.frame import usual_width
-from tkma_cli.formats.tables.spelling import is_number
+from tkma_cli.formats.tables.cells.spelling import is_number
+from tkma_cli.formats.tables.layout.header import usual_width
+from tkma_cli.formats.tables.text.encoding import Encoding, mend
 
-# The rarer in ordinary text, the earlier: the first wins a tie.
+# The first wins a tie, so those that are rare in ordinary text come first.
 _SEPARATORS = ("::", "\t", ";", "|", ",", " ")
 _QUOTED = rb'"[^"]*+(?:""[^"]*+)*+(?:"|\Z)'
 _CLOSED = re.compile(rb' *"((?:[^"]|"")*+)"(.*)', re.DOTALL)
@@ -54,7 +54,7 @@ class Dialect:
         return self._record.findall(block) if b'"' in block else block.splitlines(keepends=True)
 
     def pieces(self, record: bytes) -> list[bytes]:
-        """A record as margin, cell, gap, cell, …, cell, margin: joined, they are the record."""
+        """The record cut into indent, cell, separator, cell, …, cell, line end."""
         body = record.rstrip(b"\r\n")
         margin = b""
         if self.separator == " ":
@@ -120,5 +120,5 @@ def _score(head: bytes, separator: str) -> tuple[float, int]:
     agreeing = sum(len(row) == width for row in rows)
     covered = sum(len(cell.replace(" ", "")) for cell in numbers)
     if separator == " " and len(numbers) <= len(rows):
-        return min(covered, 0.5), agreeing  # "Item 1,5" is two cells, and not for its space.
+        return min(covered, 0.5), agreeing  # "Item 1,5" is cut at its comma.
     return covered, agreeing

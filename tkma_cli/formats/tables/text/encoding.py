@@ -38,7 +38,7 @@ class Encoding:
 
 
 def as_utf8(stream: BinaryIO, name: str, codec: str | None) -> tuple[BinaryIO, Encoding]:
-    """The text as a UTF-8 stream that stands after any byte-order mark. See `mend`."""
+    """The text as a UTF-8 stream, placed after any byte-order mark. It may need `mend`."""
     head = stream.read(4096)
     mark = next((mark for mark in _MARKS if head.startswith(mark)), b"")
     codec = _MARKS.get(mark) or codec or _unmarked_utf16(head)
@@ -103,7 +103,7 @@ def _guess(stream: BinaryIO, name: str) -> str:
     if len(_WIDE_CHARACTER.findall(text)) >= len(_ESCAPED_BYTE.findall(text)):
         warn(f"{name}: is UTF-8 with stray bytes, read as cp1252. --encoding overrides that.")
         return "utf-8"
-    codec = next(codec for codec in _code_pages(sample) if _survives(raw, codec))
+    codec = next(codec for codec in _code_pages(sample) if _round_trips(raw, codec))
     note(f"{name}: is not UTF-8, and is read as {codec}. --encoding overrides that.")
     return codec
 
@@ -113,18 +113,18 @@ def _foreign_words(raw: bytes) -> Iterator[re.Match[bytes]]:
 
 
 def _code_pages(sample: bytes) -> list[str]:
-    """The likely code pages, best first, down to one that keeps any bytes."""
+    """The likely code pages, best first. The last, Latin-1, decodes any bytes."""
     from charset_normalizer import from_bytes
 
     guesses = [_without_mark(match.encoding) for match in from_bytes(sample)]
     guesses = [codec for codec in guesses if "0,".encode(codec) == b"0,"]
-    # A few accents among Latin letters are too little for the detector, and are mostly Western.
+    # The detector is unreliable on a few accents among Latin letters, which are mostly cp1252.
     in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
     is_latin = in_runs < len(re.findall(rb"[\x80-\xff]", sample)) / 2
     return [*(["cp1252"] if is_latin else []), *guesses, "latin-1"]
 
 
-def _survives(raw: bytes, codec: str) -> bool:
+def _round_trips(raw: bytes, codec: str) -> bool:
     try:
         return raw.decode(codec).encode(codec) == raw
     except UnicodeError:

@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise, zip_longest
 
+from tkma_cli.formats.tables.cells.names import fold, names_an_id, triplet_part
+from tkma_cli.formats.tables.cells.spelling import is_hole, is_number
 from tkma_cli.formats.tables.hints import Hints
-from tkma_cli.formats.tables.spelling import fold, is_hole, is_number, names_an_id, role_of
 
 Row = Sequence[str]
 _LABEL_NAMES = ("name", "label", "sample", "gene", "country", "date", "time", "year")
@@ -14,10 +15,17 @@ _YEARS = range(1700, 2201)
 
 
 @dataclass(frozen=True)
-class Frame:
-    header: int | None
+class Header:
+    """`row` holds the columns' `names`, if there are any. The data start in row `first`."""
+
     first: int
-    """The first row after the titles, the header and its units."""
+    row: int | None = None
+    names: list[str] | None = None
+
+    @property
+    def has_titles(self) -> bool:
+        """Whether more than the names stands above the data."""
+        return self.first > (self.row is not None)
 
 
 def is_blank(row: Row) -> bool:
@@ -34,37 +42,38 @@ def usual_width(rows: Sequence[Row]) -> int:
     return max(widths, key=lambda width: (width > 1, widths[width] * width), default=1)
 
 
-def find_frame(rows: Sequence[Row], hints: Hints) -> Frame:
-    """From the first rows of a sheet. `hints.header` counts those rows from 1."""
+def find_header(rows: Sequence[Row], hints: Hints) -> Header:
+    """Judge the first rows of a sheet. `hints.header` counts those rows from 1."""
     if hints.header:
-        return Frame(hints.header - 1, hints.header)
+        return Header(hints.header, hints.header - 1, list(rows[hints.header - 1]))
     width = usual_width(rows)
     used = [i for i, row in enumerate(rows) if _may_belong(row, width)]
     if not used:
-        return Frame(None, len(rows))
+        return Header(len(rows))
     marked = {marker.strip().lower() for marker in hints.missing}
     kinds = {i: [_kind(cell, marked) for cell in rows[i]] for i in used}
     start = _skip_titles(rows, used, width)
     numeric = _numeric_columns([kinds[i] for i in used[len(used) // 2 :]], kinds[start])
     if hints.header == 0:
-        return Frame(None, start)
+        return Header(start)
     known = set(map(fold, hints.known_names))
     named = [i for i in used if len(known & set(map(fold, rows[i]))) > len(known) / 2][:1]
-    wordy = _wordy_rows([i for i in used if i >= start], kinds, numeric)
-    if wordy or named == [start]:
-        # Of several, the fullest names the columns; the others hold groups or units.
-        header = max(wordy or named, key=lambda i: (i in named, len(set(rows[i]) - {""})))
-        first = max(wordy or named) + 1
-        return Frame(header, first + (first < len(rows) and _is_rule(rows[first])))
+    below = [i for i in used if i >= start]
+    levels = _header_rows(rows, below, kinds, numeric)
+    if levels or named == [start]:
+        return _join_levels(rows, levels or named, named, numeric)
     body = [rows[i] for i in used if i > start]
-    # Triplets' columns are named by words, and a pair of ids may look like anything.
+    # In a list of triplets, a first row of numbers is always data.
     may_be_numbers = hints.layout != "triplets" or not numeric
-    if may_be_numbers and _has_numeric_header(rows[start], body, numeric):
-        return Frame(start, start + 1)
-    # With no header under it, a label and nothing else is a row of holes rather than a title.
+    may_be_pairs = hints.layout != "triplets" and not numeric
+    if (may_be_numbers and _has_numeric_header(rows[start], body, numeric)) or (
+        may_be_pairs and _heads_ids(rows[start], body)
+    ):
+        return Header(start + 1, start, list(rows[start]))
+    # With no header, a row that has only a label is a row of holes, not a title.
     while start - 1 in used and len(rows[start - 1]) == width and 0 not in numeric:
         start -= 1
-    return Frame(None, start)
+    return Header(start)
 
 
 def _may_belong(row: Row, width: int) -> bool:
@@ -79,7 +88,7 @@ def _kind(cell: str, marked: set[str]) -> str:
 
 
 def _numeric_columns(kinds: Sequence[Row], top: Row) -> list[int]:
-    """By the lower rows. Where a sparse table has only holes there, the top row decides."""
+    """The columns of numbers, by the lower rows. Where those have only holes, by the top row."""
     counts = Counter((j, kind) for row in kinds for j, kind in enumerate(row))
     for j, kind in enumerate(top):
         counts[j, "number"] += kind == "number" and not counts[j, "word"]
@@ -88,7 +97,7 @@ def _numeric_columns(kinds: Sequence[Row], top: Row) -> list[int]:
 
 
 def _skip_titles(rows: Sequence[Row], used: list[int], width: int) -> int:
-    """A title is a word or two, on a line that is short or that stands apart from the table."""
+    """The first row that is no title: a word or two, on a short line or apart from the table."""
     for at, i in enumerate(used[:-1]):
         cells = [cell for cell in rows[i] if cell.strip()]
         starts_with_word = not (is_number(cells[0]) or is_hole(cells[0]))
@@ -102,6 +111,98 @@ def _skip_titles(rows: Sequence[Row], used: list[int], width: int) -> int:
     return used[0]
 
 
+def _header_rows(
+    rows: Sequence[Row], used: list[int], kinds: dict[int, list[str]], numeric: list[int]
+) -> list[int]:
+    """The rows of words above the data, and any level of numbers that goes with them.
+
+    pandas writes one row for each level of its column index, such as `trial,1,1` over
+    `side,left,right`, or `,min,min,max,max` over `,2020,2021,2020,2021`.
+    """
+    levels = _wordy_rows(used, kinds, numeric)
+    if not levels:
+        for at in (1, 2):
+            counts = Counter(_pick(kinds[used[at]], numeric)) if at < len(used) - 1 else Counter()
+            is_wordy = counts["word"] > max(1, len(numeric) / 2) and not counts["number"]
+            if is_wordy and all(_could_be_level(_pick(rows[i], numeric)) for i in used[:at]):
+                return used[:at] + (_wordy_rows(used[at:], kinds, numeric) or [used[at]])
+        return []
+    after = [rows[i] for i in used if i > levels[-1]]
+    if len(after) > 1:
+        columns = [j for j in numeric if j]
+        groups, labels = _pick(_carried_right(rows[levels[-1]]), columns), _pick(after[0], columns)
+        splits_groups = len(set(groups)) < len(set(zip(groups, labels, strict=True))) == len(labels)
+        is_level = (
+            len(set(labels)) <= len(labels) / 2
+            or _names_index(after[1], numeric)
+            or all(label.isdecimal() and int(label) in _YEARS for label in labels)
+        )
+        if splits_groups and all(labels) and is_level:
+            return [*levels, used[used.index(levels[-1]) + 1]]
+    return levels
+
+
+def _join_levels(
+    rows: Sequence[Row], levels: list[int], named: list[int], numeric: list[int]
+) -> Header:
+    """The fullest level names the columns. If its names repeat, all levels' names are joined."""
+    row = max(levels, key=lambda i: (i in named, len(set(rows[i]) - {""})))
+    names, first = list(rows[row]), levels[-1] + 1
+    following = rows[first] if first < len(rows) else [""]
+    is_joined = len(levels) > 1 and row not in named and _has_repeats(_pick(names, numeric))
+    if is_joined:
+        upper = [_carried_right(rows[i]) for i in levels[:-1]]
+        parts = zip_longest(*upper, rows[levels[-1]], fillvalue="")
+        names = [" ".join(filter(None, part)) for part in parts]
+    top = list(filter(None, rows[levels[0]]))
+    has_no_corner = not any(rows[i][0] for i in levels)
+    if len(levels) > 1 and (is_joined or has_no_corner or _has_repeats(top)):
+        if _names_index(following, numeric):
+            names = [
+                new or old
+                for old, new in zip(names, _pick(following, range(len(names))), strict=True)
+            ]
+            return Header(first + 1, row, names)
+        index = [line[0] for line in rows[first:] if not is_blank(line)]
+        if index == list(map(str, range(len(index)))):
+            names[0] = ""  # The corner names a level, and not the row numbers under it.
+    return Header(first + _is_rule(following), row, names)
+
+
+def _pick(row: Row, columns: Sequence[int]) -> list[str]:
+    return [row[j] if j < len(row) else "" for j in columns]
+
+
+def _has_repeats(cells: Row) -> bool:
+    return len(set(cells)) < len(cells)
+
+
+def _carried_right(row: Row) -> list[str]:
+    """A group's name over each of its columns, as if its cells were not merged."""
+    return [row[0], *accumulate(row[1:], lambda left, cell: cell or left)]
+
+
+def _could_be_level(cells: Row) -> bool:
+    return _has_repeats(cells) or all(label.is_integer() for label in _floats(cells))
+
+
+def _names_index(row: Row, numeric: list[int]) -> bool:
+    """Whether a row has only words at its start, as pandas names the index under its levels."""
+    words = list(filter(None, row))
+    is_at_start = 0 < len(words) <= numeric[-1] and all(row[: len(words)]) if numeric else False
+    return is_at_start and not any(is_number(word) or is_hole(word) for word in words)
+
+
+def _heads_ids(row: Row, body: Sequence[Row]) -> bool:
+    """Whether the first of many rows of words names them: it is unlike all the others."""
+    columns = list(zip_longest(*body, fillvalue=""))
+    if len(body) < 4 or any(char.isdigit() for cell in row for char in cell):
+        return False
+    is_new = all(name not in cells for name, cells in zip(row, columns, strict=False))
+    have_digits = any(all(any(map(str.isdigit, cell)) for cell in cells) for cells in columns[:2])
+    return is_new and (have_digits or all(len(set(c)) <= len(c) / 2 for c in columns[:2]))
+
+
 def _wordy_rows(used: list[int], kinds: dict[int, list[str]], numeric: list[int]) -> list[int]:
     """The rows above the data that have mostly words over the columns of numbers."""
     wordy: list[int] = []
@@ -111,7 +212,7 @@ def _wordy_rows(used: list[int], kinds: dict[int, list[str]], numeric: list[int]
         words, numbers = counts["word"], counts["number"]
         covers = words > len(numeric) / 2
         if has_names:
-            # One word in a labelled row is a stray one, not a row of units.
+            # A labelled row with one word in it is data with a typo, not a row of units.
             is_labelled = kinds[i].count("word") > words
             is_fuller = kinds[i].count("hole") < kinds[wordy[-1]].count("hole")
             if numbers or not (
@@ -130,13 +231,13 @@ def _wordy_rows(used: list[int], kinds: dict[int, list[str]], numeric: list[int]
 
 
 def _is_rule(row: Row) -> bool:
-    """Dashes under some of the names: no units, or an underline."""
+    """Whether a row has only dashes, which underline the names or say that there is no unit."""
     return "" in row and any(row) and not any(cell.strip("-–—") for cell in row)
 
 
 def _is_name(cell: str) -> bool:
-    """Of a column of labels. One such as id_7 is itself a label."""
-    is_known = names_an_id(cell) or role_of(cell) is not None or fold(cell) in _LABEL_NAMES
+    """Whether a cell is a usual name for a column of labels. id_7 is a label, not a name."""
+    is_known = names_an_id(cell) or triplet_part(cell) is not None or fold(cell) in _LABEL_NAMES
     return (is_known and not any(map(str.isdigit, cell))) or fold(cell) == "unnamed: 0"
 
 
@@ -150,7 +251,7 @@ def _has_numeric_header(row: Row, body: Sequence[Row], numeric: list[int]) -> bo
     labels = _floats(cells)
     if not body or not labels or any(map(is_hole, cells[1:])):
         return False
-    # Names come before the years or numbers; a word after them is a stray one.
+    # In a header, words come before the years or numbers.
     has_word = not (is_hole(cells[0]) or any(map(str.isdigit, cells[0])))
     has_corner = not row[0].strip() and all(line[0].strip() for line in body)
     if _is_name(row[0]) or (has_corner and numeric[0] > 0 and len(set(cells)) == len(cells)):
@@ -173,7 +274,7 @@ def _has_numeric_header(row: Row, body: Sequence[Row], numeric: list[int]) -> bo
 def _counts_columns(
     cells: Row, labels: list[float], steps: set[float], below: list[list[float]]
 ) -> bool:
-    """Evenly spaced whole numbers, above rows that are nothing of the kind."""
+    """Whether a row has evenly spaced whole numbers, and the rows below it do not."""
     if len(steps) > 1 or not all(cell.strip().isdecimal() for cell in cells):
         return False
     values = [value for line in below for value in line]

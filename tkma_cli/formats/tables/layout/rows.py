@@ -1,13 +1,14 @@
-"""Which rows of a table hold data: not blank ones, repeated headers, totals or footnotes."""
+"""Which rows of a table hold data: not blank ones, headings, repeated headers, totals or notes."""
 
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from tkma_cli.formats.tables.columns import Column
+from tkma_cli.formats.tables.cells.names import fold
+from tkma_cli.formats.tables.cells.spelling import is_number
+from tkma_cli.formats.tables.layout.columns import Column
 from tkma_cli.formats.tables.sheet import Sheet, count_of
-from tkma_cli.formats.tables.spelling import fold, is_number
 from tkma_cli.runtime.messages import note, warn
 
 TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average)\s*:?", re.IGNORECASE)
@@ -16,13 +17,15 @@ _LONGEST_FOOTER = 50
 
 
 def find_data_rows(sheet: Sheet, columns: Sequence[Column]) -> np.ndarray:
-    if sheet.is_bare or sheet.format == "parquet":
+    if sheet.is_array or sheet.format == "parquet":
         return np.arange(len(columns[0].cells))
     filled = sum(~column.is_blank for column in columns) + np.zeros(1, int)
     rows = np.flatnonzero(filled)
     if not len(rows):
         return rows
-    rows = np.setdiff1d(rows, _repeated_headers(sheet, columns), assume_unique=True)
+    width = sum(not column.is_blank.all() for column in columns)
+    headings = [down.start for down, across in sheet.merges if len(across) >= max(2, width)]
+    rows = np.setdiff1d(rows, [*_repeated_headers(sheet, columns), *headings]).astype(int)
     end = _footer_start(columns, rows, filled)
     if end < len(rows):
         note(f"{sheet.place(rows[end])}: from here on are totals or notes, which pass through.")
@@ -35,7 +38,7 @@ def find_data_rows(sheet: Sheet, columns: Sequence[Column]) -> np.ndarray:
 
 
 def _repeated_headers(sheet: Sheet, columns: Sequence[Column]) -> list[int]:
-    """As joining several files leaves them."""
+    """The rows that repeat the header, as they do where several files were joined."""
     header = [fold(name) for name in sheet.header or []]
     named = [column for name, column in zip(header, columns, strict=False) if name]
     if len(named) < 2:
@@ -56,7 +59,7 @@ def _footer_start(columns: Sequence[Column], rows: np.ndarray, filled: np.ndarra
         row = rows[at]
         label = first.text_at(row)
         if TOTAL.fullmatch(label):
-            # Where the word also names a group of rows, the last of them is data too.
+            # A label that earlier rows have too names a group, not the totals.
             if any(first.text_at(other) == label for other in rows[max(0, at - 200) : at]):
                 break
             start = at

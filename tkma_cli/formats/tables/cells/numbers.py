@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tkma_cli.formats.tables.spelling import CURRENCY, HOLES, UNIT, UNSIGNED, is_number
+from tkma_cli.formats.tables.cells.spelling import CURRENCY, HOLES, UNIT, UNSIGNED, is_number
 from tkma_cli.runtime.messages import note, warn
 
 _EITHER_WAY = r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$"
@@ -49,11 +49,29 @@ def is_text(cells: pa.Array) -> bool:
     return bool(pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type))
 
 
+def decoded(cells: pa.Array) -> pa.Array:
+    """The cells in a plain type, for which Arrow has all its functions."""
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if isinstance(cells.type, pa.BaseExtensionType):
+        return as_text(cells)
+    plain = {pa.string_view(): pa.string(), pa.float16(): pa.float32()}
+    return cells.cast(plain[cells.type]) if cells.type in plain else cells
+
+
+def as_integers(cells: pa.Array) -> pa.Array:
+    """Text as integers, if every program would keep their digits. Not so 007, or a long id."""
+    is_plain = pc.all(pc.match_substring_regex(cells, r"^(0|-?[1-9]\d{0,14})$")).as_py()
+    return cells.cast(pa.int64()) if is_plain else cells
+
+
 def as_text(cells: pa.Array) -> pa.Array:
-    """Cells of any type as they would be typed, with nothing for a null."""
-    try:
-        text = cells.cast(pa.string())
-    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
+    """Cells of any type as text. A null becomes the empty string."""
+    text = None
+    if not isinstance(cells.type, pa.BaseExtensionType):
+        with suppress(pa.ArrowNotImplementedError, pa.ArrowInvalid):
+            text = cells.cast(pa.string())
+    if text is None:
         text = pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], "str")
     return text.fill_null("") if text.null_count else text
 
@@ -70,7 +88,7 @@ def parse_numbers(cells: pa.Array, mark: str, markers: Markers) -> tuple[np.ndar
     """The values, with NaN at holes and at words, and which cells are words."""
     kind = cells.type
     is_word = np.zeros(len(cells), bool)
-    if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind):
+    if pa.types.is_floating(kind) or pa.types.is_integer(kind):
         values = np.array(cells.cast(pa.float64(), safe=False))
     else:
         text = pc.ascii_lower(trimmed(cells))
@@ -78,7 +96,7 @@ def parse_numbers(cells: pa.Array, mark: str, markers: Markers) -> tuple[np.ndar
         values = np.array(_as_floats(pc.if_else(is_hole, None, text), mark))
         is_word = np.isnan(values) & ~as_mask(is_hole)
     for number in markers.numbers:
-        # A single-precision file holds the nearest value that it can.
+        # A float32 column holds the marker rounded to float32.
         values[values == (float(np.float32(number)) if kind == pa.float32() else number)] = np.nan
     return values, is_word
 
@@ -88,14 +106,14 @@ def _as_floats(text: pa.Array, mark: str) -> pa.Array:
         with suppress(pa.ArrowInvalid):
             return text.cast(pa.float64())
     coded = text.dictionary_encode()
-    bare = _bare(coded.dictionary)
-    is_valid = pc.match_substring_regex(bare, rf"^-?(?:{UNSIGNED[mark]}|inf|infinity)$")
-    bare = pc.replace_substring_regex(bare, "[, '’]" if mark == "." else "[. '’]", "")
-    bare = pc.if_else(is_valid, pc.replace_substring(bare, ",", "."), None)
-    return bare.cast(pa.float64()).take(coded.indices)
+    plain = _without_units(coded.dictionary)
+    is_valid = pc.match_substring_regex(plain, rf"^-?(?:{UNSIGNED[mark]}|inf|infinity)$")
+    plain = pc.replace_substring_regex(plain, "[, '’]" if mark == "." else "[. '’]", "")
+    plain = pc.if_else(is_valid, pc.replace_substring(plain, ",", "."), None)
+    return plain.cast(pa.float64()).take(coded.indices)
 
 
-def _bare(text: pa.Array) -> pa.Array:
+def _without_units(text: pa.Array) -> pa.Array:
     """Numbers without their unit, and with a plain minus in front."""
     if not pc.any(pc.match_substring_regex(text, r"[^-\d.,]|-$")).as_py():
         return text
@@ -110,24 +128,24 @@ class Evidence:
     """What a column shows of its decimal mark."""
 
     lead: int = 0
-    """Cells that are numbers only with a decimal point, less those only with a decimal comma."""
+    """How many more cells need a decimal point than need a decimal comma."""
     unclear: str | None = None
     """A cell such as 1,234, which is a number either way."""
     seems_grouped: bool | None = None
-    """What the whole numbers say of that cell: 950 beside it is a hint, and so is 9500."""
+    """Whether that cell seems to be thousands: yes if the column has 950, no if it has 9500."""
 
 
 def weigh_marks(cells: pa.Array) -> Evidence:
     if not is_text(cells):
         return Evidence()
     first = cells[: _EVIDENCE_CELLS // 10]
-    # The usual file is settled by one look at its first cells.
+    # Most columns show a decimal point in their first cells.
     has_point = pc.match_substring_regex(first, r"^-?(\d+\.(\d\d?|\d{4,})|0\.\d+)$")
     if pc.any(has_point).as_py() and not pc.any(pc.match_substring(first, ",")).as_py():
         return Evidence(lead=1)
     distinct = trimmed(cells.unique())
     has_mark = pc.match_substring_regex(distinct, r"\d[.,]|[.,]\d")
-    marked = _bare(distinct.filter(has_mark)[:_EVIDENCE_CELLS])
+    marked = _without_units(distinct.filter(has_mark)[:_EVIDENCE_CELLS])
     if not len(marked):
         return Evidence()
     point, comma = (
@@ -145,7 +163,7 @@ def weigh_marks(cells: pa.Array) -> Evidence:
     )
 
 
-def choose_marks(evidence: Sequence[Evidence], separator: str | None, name: str) -> list[str]:
+def choose_marks(evidence: Sequence[Evidence], separator: str, name: str) -> list[str]:
     """Each column's decimal mark: by its own cells, or else by those of the other columns."""
     lead = sum(np.sign(column.lead) for column in evidence)
     unsettled = [column for column in evidence if column.unclear and not column.lead]
@@ -166,7 +184,7 @@ def choose_marks(evidence: Sequence[Evidence], separator: str | None, name: str)
     return [usual if not column.lead else "." if column.lead > 0 else "," for column in evidence]
 
 
-def _guess_mark(column: Evidence, separator: str | None) -> str:
+def _guess_mark(column: Evidence, separator: str) -> str:
     if separator == ",":
         return "."
     if "," not in (column.unclear or ""):

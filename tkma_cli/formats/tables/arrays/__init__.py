@@ -1,0 +1,1 @@
+"""Matrices with no header or ids: .npy, .npz and Matrix Market."""

@@ -1,0 +1,1 @@
+"""The values in cells: numbers, dates and holes, parsed from text and spelled as text."""

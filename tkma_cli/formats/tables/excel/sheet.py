@@ -1,0 +1,182 @@
+"""One sheet of a workbook. Its holes are filled in the sheet's own XML."""
+
+import zipfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from datetime import datetime, time
+from functools import cache
+from io import BytesIO
+from itertools import zip_longest
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from tkma_cli.formats.tables.cells.fill import Fill
+from tkma_cli.formats.tables.cells.names import fold
+from tkma_cli.formats.tables.cells.spelling import is_hole, is_number
+from tkma_cli.formats.tables.excel.book import Book, Row
+from tkma_cli.formats.tables.excel.formulas import Cell, Formulas
+from tkma_cli.formats.tables.excel.patching import ask_to_recalculate, fill_cells
+from tkma_cli.formats.tables.hints import Hints
+from tkma_cli.formats.tables.layout.header import find_header
+from tkma_cli.formats.tables.sheet import Merge, Sheet
+from tkma_cli.runtime.errors import InputError
+
+_SAMPLE_ROWS = 200
+
+
+class WorkbookSheet(Sheet):
+    format = "xlsx"
+
+    def __init__(self, stream: BinaryIO, name: str, hints: Hints) -> None:
+        self.name = name
+        self._content = stream.read()
+        self._book = book = Book(self._content, name)
+        self._title = _choose_sheet(book, name, hints.sheet)
+        rows = book.rows(self._title)
+        if (hints.header or 0) > len(rows):
+            raise InputError(f"{name}: has no row {hints.header}, which --header names.")
+        self.width = max(map(len, rows), default=1) or 1
+        self._top = find_header(_sample(rows, hints.header or 0), hints)
+        self.header, first = self._top.names, self._top.first
+        self.has_more_than_table = self._top.has_titles or len(book.titles) > 1
+        columns = list(zip_longest(*rows[first:], (None,) * self.width))
+        self._columns = [_as_array(column[:-1]) for column in columns]
+        height = self.estimate_height()
+        self.merges = [
+            Merge(range(down.start - first, min(down.stop - first, height)), across)
+            for down, across in book.merges(self._title)
+            if first <= down.start < first + height and across.start < self.width
+        ]
+        self._formulas = book.formulas(self._title)
+        self.formulas = {(row - first, column) for row, column in self._formulas}
+
+    def describe(self) -> list[str]:
+        header = self._top.row
+        return [
+            f"sheet {self._title}" + " (--sheet picks another)" * (len(self._book.titles) > 1),
+            "no header" if header is None else f"header in row {header + 1}",
+            *([f"data from row {self.number_of(0)}"] if self._top.has_titles else []),
+        ]
+
+    def number_of(self, row: int) -> int:
+        return self._top.first + row + 1
+
+    def estimate_height(self) -> int:
+        return len(self._columns[0])
+
+    def batches(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
+        yield [self._columns[j] for j in columns]
+
+    def find_stale(self, holes: Callable[[int], np.ndarray]) -> list[Cell]:
+        if not self._formulas:
+            return []
+        first, height = self._top.first, self.estimate_height()
+        shape = np.max([*self._formulas, (first + height, self.width)], axis=0) + 1
+        is_hole = np.zeros(shape, bool)
+        for j in range(self.width):
+            is_hole[holes(j) + first, j] = True
+        rows_of = cache(self._book.rows)
+
+        def is_in_table(row: int, column: int) -> bool:
+            return first <= row < first + height and column < self.width
+
+        def reads_gap(formula: Cell, title: str, cell: Cell) -> bool:
+            """Whether the formula gives 0, and reads an empty cell of another sheet."""
+            if title not in self._book.titles or not is_in_table(*formula):
+                return False
+            if self._columns[formula[1]][formula[0] - first].as_py() not in (0, "0"):
+                return False
+            row = next(iter(rows_of(title)[cell[0] : cell[0] + 1]), ())
+            return cell[1] >= len(row) or row[cell[1]] is None
+
+        names = self._book.defined_names(self._title)
+        formulas = Formulas(self._formulas, self._title, self.header or [], names)
+        stale = formulas.find_stale(is_hole, reads_gap)
+        return [(row - first, column) for row, column in stale if is_in_table(row, column)]
+
+    def count_other_holes(self) -> dict[str, int]:
+        others = [title for title in self._book.titles if title != self._title]
+        counts = {}
+        for title in filter(self._book.is_visible, others):
+            # A sheet that was not asked for must not stop the run.
+            with suppress(InputError):
+                counts[title] = _count_holes(self._book, title)
+        return counts
+
+    def write_filled(self, stream: BinaryIO, fills: Mapping[int, Fill]) -> None:
+        if not fills:
+            stream.write(self._content)
+            return
+        values: dict[int, dict[int, Any]] = {}
+        for j, fill in fills.items():
+            is_plain_number = fill.style and not (fill.style.prefix or fill.style.suffix)
+            new = fill.as_type(pa.float64() if is_plain_number else self._columns[j].type)
+            for row, value in zip(fill.rows.tolist(), new.to_pylist(), strict=True):
+                values.setdefault(self.number_of(row), {})[j + 1] = value
+        with zipfile.ZipFile(BytesIO(self._content)) as old, zipfile.ZipFile(stream, "w") as new:
+            for member in old.infolist():
+                content = old.read(member)
+                if member.filename == self._book.member(self._title):
+                    content = fill_cells(content, values)
+                elif member.filename == "xl/workbook.xml":
+                    content = ask_to_recalculate(content)
+                new.writestr(member, content)
+
+
+def _choose_sheet(book: Book, name: str, title: str | None) -> str:
+    """The named sheet, or else the first visible one that holds a table of numbers."""
+    if title is None:
+        return max(book.titles, key=lambda one: (book.is_visible(one), _count_numbers(book, one)))
+    named = [one for one in book.titles if fold(one) == fold(title)]
+    if not named:
+        raise InputError(
+            f"{name}: --sheet is {title!r}, but the sheets are: {', '.join(book.titles)}."
+        )
+    return named[0]
+
+
+def _count_numbers(book: Book, title: str) -> int:
+    """Up to 6, which tells a table from a cover sheet with a year or a version on it."""
+    cells = (cell for row in book.rows(title, _SAMPLE_ROWS) for cell in row)
+    return min(6, sum(is_number(_as_text(cell)) for cell in cells))
+
+
+def _count_holes(book: Book, title: str) -> int:
+    """The holes in those columns of a sheet that hold mostly numbers."""
+    rows = book.rows(title)
+    first = find_header(_sample(rows, 0), Hints()).first
+    computed = book.formulas(title)
+    covered = {(i, j) for down, across in book.merges(title) for i in down for j in across}
+    used = [i for i in range(first, len(rows)) if rows[i]]
+    count = 0
+    for j, column in enumerate(zip_longest(*(rows[i] for i in used))):
+        texts = list(map(_as_text, column))
+        holes = {(i, j) for i, text in zip(used, texts, strict=True) if is_hole(text)}
+        if 2 * sum(map(is_number, texts)) > len(texts) - len(holes):
+            count += len(holes - covered - computed.keys())
+    return count
+
+
+def _sample(rows: Sequence[Row], header: int) -> list[list[str]]:
+    """The first rows as text, all as wide as the sheet."""
+    width = max(map(len, rows), default=1) or 1
+    top = rows[: header + _SAMPLE_ROWS]
+    return [[*map(_as_text, row), *[""] * (width - len(row))] for row in top]
+
+
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, datetime) and cell.time() == time():
+        return cell.date().isoformat()
+    return "" if cell is None else str(cell).strip()
+
+
+def _as_array(cells: Sequence[Any]) -> pa.Array:
+    """A column in its own type where it has one, and otherwise as text."""
+    kinds = {type(cell) for cell in cells if not (isinstance(cell, str) and is_hole(cell))}
+    kinds.discard(type(None))
+    if kinds and str not in kinds and (len(kinds) == 1 or kinds == {int, float}):
+        with suppress(pa.ArrowException, OverflowError):
+            return pa.array([None if isinstance(cell, str) else cell for cell in cells])
+    return pa.array([cell if isinstance(cell, str) else _as_text(cell) for cell in cells], "str")

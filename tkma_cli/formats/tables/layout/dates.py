@@ -1,0 +1,91 @@
+"""The time of each row of a table, from its date and time columns."""
+
+import re
+
+import numpy as np
+
+from tkma_cli.formats.tables.cells.names import fold
+from tkma_cli.formats.tables.cells.numbers import trimmed
+from tkma_cli.formats.tables.cells.times import DAY, MONTHS, are_day_numbers, parse_times
+from tkma_cli.formats.tables.layout.table import SheetTable
+from tkma_cli.runtime.messages import note
+
+_YEAR = 365.25 * DAY
+_CLOCK_UNITS = {"hour": 3600.0, "hr": 3600.0, "minute": 60.0, "second": 1.0}
+_UNITS = {
+    **dict.fromkeys(("year", "yr", "jahr", "année", "año"), _YEAR),
+    **dict.fromkeys(("quarter", "qtr"), _YEAR / 4),
+    **dict.fromkeys(("month", "mnth", "monat"), _YEAR / 12),
+    **{"week": 7.0 * DAY, "day": float(DAY)},
+    **_CLOCK_UNITS,
+}
+_COUNTERS = ("time", "t", "period", "wave", "step", "timestep", "timepoint", "epoch")
+
+
+def find_times(table: SheetTable) -> np.ndarray | None:
+    """One number for each row, with NaN where the time is unknown. None if no column tells it."""
+    usable = [j for j, role in enumerate(table.roles) if role != "empty" and j not in table.ignored]
+    # A name may give its unit, as in "time (s)".
+    names = {re.sub(r"\s*[(\[].*", "", fold(table.sheet.name_of(j))): j for j in usable}
+    parts = {name: _as_counts(table, j) for name, j in names.items() if name in _UNITS}
+    parts = {name: counts for name, counts in parts.items() if not np.isnan(counts).all()}
+    dates, clocks = [], []
+    for j in usable:
+        if table.roles[j] == "date" and (seconds := _as_seconds(table, j)) is not None:
+            is_clock = np.fmax.reduce(np.abs(seconds)) <= 1.5 * DAY
+            (clocks if is_clock else dates).append((j, seconds))
+    if dates:
+        # Of a date of birth and a date of visit, the rows follow one at most.
+        times = max((seconds for _, seconds in dates), key=_share_in_order)
+        if np.any(times % DAY > 0):
+            return times
+        parts = {name: counts for name, counts in parts.items() if name in _CLOCK_UNITS}
+    elif parts:
+        times = np.zeros(len(table.rows))
+    else:
+        counters = [table.values(names[name]) for name in _COUNTERS if name in names]
+        found = [seconds for _, seconds in clocks] + counters
+        return next((times for times in found if not np.isnan(times).all()), None)
+    if clocks and not parts.keys() & _CLOCK_UNITS.keys():
+        j, clock = clocks[0]
+        # Plain numbers, such as hours or 0930, are spread over the day in their order.
+        is_plain = not np.isnan(table.values(j)).all()
+        times = times + clock * (DAY / (np.fmax.reduce(clock) + 1) if is_plain else 1)
+    return sum((counts * _UNITS[name] for name, counts in parts.items()), times)
+
+
+def _as_seconds(table: SheetTable, j: int) -> np.ndarray | None:
+    """A date column in seconds. Plain numbers of an unknown unit stay as they are."""
+    values = table.values(j)
+    known = values[~np.isnan(values)]
+    if 2 * len(known) < len(values) - len(table.holes(j)):
+        seconds = parse_times(table.columns[j].cells.take(table.rows))
+        if seconds is None:
+            note(
+                f"{table.sheet.name}: column {table.sheet.label(j)} does not show whether the day "
+                "or the month comes first, so its dates are not used. Write them as 2024-01-31."
+            )
+        return seconds
+    if are_day_numbers(known):
+        months = np.nan_to_num(values // 10_000 * 12 + values // 100 % 100 - 1 - 1970 * 12)
+        first_days = months.astype("int64").astype("datetime64[M]").astype("datetime64[D]")
+        return (first_days.astype("int64") + values % 100 - 1) * DAY
+    if 1900_00 < known.min() <= known.max() < 2100_00:
+        return (values // 100 + values % 100 / 12) * _YEAR
+    is_spreadsheet_day = 10_000 <= known.min() <= known.max() <= 80_000
+    return values * DAY if is_spreadsheet_day and fold(table.sheet.name_of(j)) != "time" else values
+
+
+def _as_counts(table: SheetTable, j: int) -> np.ndarray:
+    """A column of years, months or the like as numbers. `Mar` and `Q3` are both 3."""
+    if table.roles[j] == "date" or not table.columns[j].is_word[table.rows].any():
+        return table.values(j) + (np.nan if table.roles[j] == "date" else 0)
+    coded = trimmed(table.columns[j].cells.take(table.rows)).dictionary_encode()
+    numbers = {**MONTHS, **{f"q{quarter}": quarter for quarter in range(1, 5)}}
+    counts = [numbers.get(fold(level), np.nan) for level in coded.dictionary.to_pylist()]
+    return np.array(counts, float)[np.asarray(coded.indices)]
+
+
+def _share_in_order(times: np.ndarray) -> float:
+    signs = np.sign(np.diff(times[~np.isnan(times)]))
+    return abs(signs.sum()) / len(times)

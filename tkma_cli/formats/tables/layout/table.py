@@ -1,0 +1,202 @@
+"""A sheet read as a table: its data rows, and which of its columns are modelled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tkma_cli.formats.tables.cells.numbers import as_mask, decoded, is_text, trimmed
+from tkma_cli.formats.tables.cells.sentinels import warn_of_sentinels
+from tkma_cli.formats.tables.cells.spelling import abridge
+from tkma_cli.formats.tables.hints import Hints
+from tkma_cli.formats.tables.layout.checks import check_numbers
+from tkma_cli.formats.tables.layout.columns import Column, match_names, parse_columns
+from tkma_cli.formats.tables.layout.roles import find_roles
+from tkma_cli.formats.tables.layout.rows import find_data_rows
+from tkma_cli.formats.tables.sheet import Sheet, count_of
+from tkma_cli.runtime.errors import InputError
+from tkma_cli.runtime.messages import note, warn
+
+
+@dataclass(frozen=True, eq=False)
+class SheetTable:
+    sheet: Sheet
+    columns: list[Column]
+    roles: list[str]
+    """As `find_roles` gives them, but numbers that are not modelled are `other` or `formula`."""
+    rows: np.ndarray
+    """The sheet's row for each row of the matrix."""
+    places: dict[int, int]
+    """The matrix's column for each modelled column of the sheet."""
+    text_columns: list[int]
+    """The columns that a model may use as categories."""
+    ignored: set[int]
+
+    def values(self, column: int) -> np.ndarray:
+        return self.columns[column].values[self.rows]
+
+    def holes(self, column: int) -> np.ndarray:
+        """The sheet's rows in which the column has a hole. A cell under a merge is none."""
+        return _find_holes(self.sheet, column, self.columns[column], self.rows)
+
+    def used_columns(self) -> range:
+        """All but those at either edge that have neither a name nor a cell."""
+        used = [
+            j
+            for j, column in enumerate(self.columns)
+            if self.sheet.name_of(j) or self.roles[j] != "empty" or not column.is_blank.all()
+        ]
+        return range(used[0], used[-1] + 1)
+
+    def row_ids(self) -> pa.Array:
+        """The first column that tells all rows apart, or else the rows' numbers."""
+        for column, role in zip(self.columns, self.roles, strict=True):
+            if role in ("id", "text", "date"):
+                labels = trimmed(column.cells).take(self.rows)
+                if len(labels.unique()) == len(labels):
+                    return labels
+        return numbered(len(self.rows), self.sheet.first_index)
+
+
+def numbered(count: int, first: int) -> pa.Array:
+    return pa.array(np.arange(first, first + count)).cast(pa.string())
+
+
+def read_table(sheet: Sheet, hints: Hints) -> SheetTable:
+    sheet.load()
+    parts = zip(*sheet.batches(range(sheet.width)), strict=True)
+    columns = parse_columns(sheet, [_joined(part) for part in parts], hints)
+    rows = find_data_rows(sheet, columns) if columns else np.zeros(0, int)
+    if not len(rows):
+        raise InputError(f"{sheet.name}: has no rows of data, so nothing is observed.")
+    roles = find_roles(sheet, columns, rows)
+    _keep_category_words(columns, roles, hints)
+    _drop_stale_formulas(sheet, columns, roles, rows)
+    named = set(sheet.find_columns("--columns", hints.columns))
+    ignored = set(sheet.find_columns("--ignore", hints.ignore))
+    allowed = sorted((named or set(range(sheet.width))) - ignored)
+    if hints.model_columns:
+        matched = match_names(sheet, hints.model_columns, bool(hints.known_names))
+        places = {j: matched[j] for j in allowed if j in matched}
+        if not places:
+            raise InputError(f"{sheet.name}: --columns and --ignore leave none of the model's.")
+    else:
+        chosen = _choose(sheet, columns, roles, rows, allowed, is_named=bool(named))
+        places = {j: place for place, j in enumerate(chosen)}
+    # In a few new rows, a model's category may be empty, or look like a number.
+    text_roles = ("text", "id", *(("empty", "number") if hints.model_columns else ()))
+    text = [j for j in allowed if j not in places and roles[j] in text_roles]
+    roles = [
+        "number" if j in places else "other" if role == "number" else role
+        for j, role in enumerate(roles)
+    ]
+    for j in places:
+        check_numbers(sheet, j, columns[j], rows)
+    table = SheetTable(sheet, columns, roles, rows, places, text, ignored)
+    _announce(table)
+    return table
+
+
+def _joined(parts: Sequence[pa.Array]) -> pa.Array:
+    return decoded(parts[0]) if len(parts) == 1 else pa.concat_arrays(map(decoded, parts))
+
+
+def _find_holes(sheet: Sheet, j: int, column: Column, rows: np.ndarray) -> np.ndarray:
+    is_hole = column.is_hole
+    for down, across in sheet.merges:
+        if j in across:
+            is_hole[down.start + (j == across.start) : down.stop] = False
+    return rows[is_hole[rows]]
+
+
+def _keep_category_words(columns: Sequence[Column], roles: Sequence[str], hints: Hints) -> None:
+    """In text, `None` is a category, and so is `NA` among codes such as `EU`.
+
+    They are holes after all if --missing or a column of numbers uses them so.
+    """
+    markers = {marker.strip().lower() for text in hints.missing for marker in text.split(",")}
+    numeric = [c for c, role in zip(columns, roles, strict=True) if role == "number"]
+    for column in (c for c, role in zip(columns, roles, strict=True) if role == "text"):
+        if not (is_text(column.cells) and column.is_hole.any()):
+            continue
+        text = trimmed(column.cells)
+        has_codes = pc.all(pc.match_substring_regex(text.filter(column.is_word), "^[A-Z]{2}$"))
+        for word in {"none", "nil", *["na"] * has_codes.as_py()} - markers:
+            if (is_word := _spells(text, word)).any() and not any(
+                _spells(trimmed(other.cells.filter(other.is_hole)), word).any() for other in numeric
+            ):
+                column.is_word[is_word] = True
+
+
+def _spells(text: pa.Array, word: str) -> np.ndarray:
+    return as_mask(pc.equal(pc.ascii_lower(text), word))
+
+
+def _drop_stale_formulas(
+    sheet: Sheet, columns: Sequence[Column], roles: list[str], rows: np.ndarray
+) -> None:
+    """Take a formula that was computed from a hole for unobserved."""
+
+    def holes(j: int) -> np.ndarray:
+        return rows[:0] if roles[j] == "empty" else _find_holes(sheet, j, columns[j], rows)
+
+    stale = [(row, j) for row, j in sheet.find_stale(holes) if roles[j] == "number"]
+    for row, j in stale:
+        columns[j].values[row] = np.nan
+    for j in {j for _, j in stale}:
+        if np.isnan(columns[j].values[rows]).all():
+            roles[j] = "formula"
+
+
+def _choose(
+    sheet: Sheet,
+    columns: Sequence[Column],
+    roles: Sequence[str],
+    rows: np.ndarray,
+    allowed: Sequence[int],
+    *,
+    is_named: bool,
+) -> list[int]:
+    """The columns to model as numbers. With --columns, ids and dates among them count too."""
+    numbers = {j: np.count_nonzero(~np.isnan(columns[j].values[rows])) for j in allowed}
+    chosen = [j for j in allowed if roles[j] == "number" or (is_named and numbers[j])]
+    if not any(numbers[j] for j in chosen):
+        way_out = "" if sheet.is_array else " See --columns, --separator, --header and --decimal."
+        raise InputError(f"{sheet.name}: nothing is observed: no column holds numbers.{way_out}")
+    for j in allowed:
+        if roles[j] == "text" and not is_named:
+            words = rows[columns[j].is_word[rows]]
+            if numbers[j] >= len(words) / 2:
+                warn(
+                    f"{sheet.place(words[0], j)}: {columns[j].text_at(words[0])!r} is one of "
+                    f"{len(words):,} words among {numbers[j]:,} numbers, so the column passes "
+                    "through as text. Pass --missing for words that mark holes."
+                )
+    return chosen
+
+
+def _announce(table: SheetTable) -> None:
+    sheet = table.sheet
+    holes = sum(len(table.holes(j)) for j in table.places)
+    reading = sheet.describe()
+    if any(table.columns[j].mark == "," for j in table.places):
+        reading.append("decimal commas")
+    note(
+        f"{sheet.name}: read as a table of {count_of(len(table.rows), 'row')} with "
+        f"{count_of(holes, 'hole')}{''.join(f', {part}' for part in reading)}."
+    )
+    names = abridge([sheet.label(j) for j in table.places], 20)
+    note(f"Modelling {count_of(len(table.places), 'column')}: {names}.")
+    others = [(j, role) for j, role in enumerate(table.roles) if role not in ("number", "empty")]
+    if others:
+        names = abridge([f"{sheet.label(j)} ({role})" for j, role in others], 20)
+        note(f"Passing through: {names}. --columns and --ignore change that.")
+    empty = [j for j in table.used_columns() if table.roles[j] == "empty"]
+    if empty := [j for j in empty if j not in table.text_columns]:
+        warn(
+            f"{sheet.name}: nothing is observed in {count_of(len(empty), 'column')}, "
+            f"left empty: {abridge([sheet.label(j) for j in empty])}."
+        )
+    warn_of_sentinels(sheet.name, ((sheet.label(j), table.values(j)) for j in table.places))
