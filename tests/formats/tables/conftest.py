@@ -1,10 +1,10 @@
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from tkma_cli.completion.model import Model
 from tkma_cli.formats.tables import writer
 from tkma_cli.formats.tables.hints import Hints
 from tkma_cli.formats.tables.reader import read_matrix
@@ -30,18 +30,32 @@ class Files:
         array = self.read(content, **hints).observed.to_array(np.nan)
         return np.where(np.isnan(array), None, array).tolist()
 
-    def fill(self, content, to="out.csv", value=2.5, **hints):
+    def fill(self, content, to="out.csv", value=2.5, labels=None, **hints):
+        """`labels` gives one label for the holes of each text column that it names."""
         matrix = self.read(content, **hints)
-        height, width = matrix.observed.shape
-        factors = np.zeros((height, 0)), np.zeros((width, 0)), np.zeros(height), np.zeros(width)
-        model = Model(*factors, np.ones(width), value, 1.0, np.inf, -np.inf, np.inf)
-        target = choose_target(self.folder / to, Path(matrix.name), matrix.format, matrix.dialect)
+        target = self.target(matrix, to)
+        writer.check_size(matrix, target)
         if matrix.table is None:
+            full = np.full(matrix.observed.shape, value)
+            model = SimpleNamespace(predict_rows=lambda start, stop: full[start:stop])
             writer.write_completed(target, matrix, model)
-        else:
-            fills = writer.fill_holes(matrix.table, model, is_saved=False)
-            self._listening(writer.write_table, target, matrix.table, fills)
+            return target.path
+        table = matrix.to_table()
+        holes = np.nonzero(np.isnan(table.numbers))
+        text = {column.name: np.flatnonzero(column.codes < 0) for column in table.text}
+        new = {
+            name: (text[name], np.full(len(text[name]), x)) for name, x in (labels or {}).items()
+        }
+        values = np.full(len(holes[0]), float(value))
+        self.counts = self._listening(writer.write_filled, target, matrix, *holes, values, new)
         return target.path
+
+    def target(self, matrix, to):
+        return choose_target(self.folder / to, Path(matrix.name), matrix.format, matrix.dialect)
+
+    def warned(self, *words):
+        """Whether one warning has all the words."""
+        return any(all(word in warning for word in words) for warning in self.warnings)
 
     def _listening(self, function, *arguments):
         with warnings.catch_warnings(record=True) as caught:

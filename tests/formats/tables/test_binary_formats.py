@@ -52,7 +52,7 @@ def test_a_workbook_changes_only_in_its_holes(files):
     assert [cell.value for cell in sheet[4]] == ["008", datetime(2024, 1, 3), 2.5, 30, "=2*C4"]
     assert (sheet["D5"].value, sheet["C4"].number_format) == (2.5, "0.00")
     assert sheet["C6"].value == "=NA()"
-    assert "1 formula" in files.warnings[-1]
+    assert "4 formulas" in files.warnings[-1]
     old, new = zipfile.ZipFile(BytesIO(original)), zipfile.ZipFile(written)
     changed = {name for name in old.namelist() if old.read(name) != new.read(name)}
     assert changed == {"xl/worksheets/sheet2.xml"}
@@ -68,7 +68,7 @@ def test_sheet_xml_may_have_prefixes_and_no_addresses():
 def test_a_workbook_becomes_text(files):
     lines = files.fill(make_workbook(), name="in.xlsx").read_text().splitlines()
     assert lines[:3] == ["code,day,a,b,twice", "007,2024-01-02,1.5,20,", "008,2024-01-03,2.5,30,"]
-    assert "takes the table alone" in files.warnings[-1]
+    assert any("takes the table alone" in warning for warning in files.warnings)
 
 
 def test_an_unknown_sheet_lists_the_others(files):

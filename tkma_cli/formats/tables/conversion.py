@@ -18,6 +18,7 @@ from tkma_cli.formats.tables.cells.numbers import (
 )
 from tkma_cli.formats.tables.cells.spelling import UNIT, abridge
 from tkma_cli.formats.tables.layout.table import SheetTable
+from tkma_cli.formats.tables.sheet import count_of
 from tkma_cli.formats.tables.target import ARRAY_FORMATS, Target
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import warn
@@ -41,8 +42,12 @@ def write_converted(target: Target, table: SheetTable, fills: Mapping[int, Fill]
     has_footer = any(not column.is_blank[table.rows[-1] + 1 :].all() for column in table.columns)
     if table.sheet.has_more_than_table or (has_footer and target.format not in ("text", "xlsx")):
         warn(f"{target.path}: takes the table alone, without the rows or sheets around it.")
-    if table.sheet.formulas:
-        warn(f"{target.path}: takes the formulas' results, or estimates where they read a hole.")
+    formulas = table.sheet.formulas
+    if count := sum((row, j) in formulas for j in fills if formulas for row in fills[j].rows):
+        warn(
+            f"{target.path}: has estimates for {count_of(count, 'formula')} with no value, or with "
+            "one computed from a hole."
+        )
     if target.format in ARRAY_FORMATS:
         _write_as_array(target, table, fills)
     elif target.format == "parquet":

@@ -12,7 +12,7 @@ from typing import BinaryIO, cast
 from tkma_cli.formats.files import input_name, open_input
 from tkma_cli.formats.tables.arrays.npy import read_npy, read_npz
 from tkma_cli.formats.tables.arrays.sheet import SparseFile
-from tkma_cli.formats.tables.damage import ZIP_ERRORS, decoding
+from tkma_cli.formats.tables.decoding import decoding
 from tkma_cli.formats.tables.hints import Hints
 from tkma_cli.formats.tables.sheet import Sheet
 from tkma_cli.formats.tables.text.sheet import TextSheet
@@ -31,6 +31,7 @@ _OTHER_KINDS = {
         "is an HDF5, MATLAB, SQLite, SPSS or Stata file. Export the table as CSV or Parquet."
     ),
 }
+_STREAM_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError)
 # What the libraries raise for a damaged file.
 DAMAGE = (
     ValueError,
@@ -50,7 +51,7 @@ DAMAGE = (
 def open_matrix(path: Path, hints: Hints) -> Iterator[Sheet | SparseFile]:
     """The file's cells. gzip and zip are unpacked as they are read, so their errors end here."""
     name = input_name(path)
-    with open_input(path) as stream, decoding(name, *ZIP_ERRORS, OSError):
+    with open_input(path) as stream, decoding(name, *_STREAM_ERRORS):
         yield _open(stream, name, hints)
 
 
@@ -85,7 +86,7 @@ def _peek(stream: BinaryIO) -> bytes:
 
 
 def _open_zip(stream: BinaryIO, name: str, hints: Hints) -> Sheet | SparseFile:
-    with decoding(name, ValueError), zipfile.ZipFile(stream) as archive:
+    with decoding(name), zipfile.ZipFile(stream) as archive:
         members = archive.namelist()
         if any(member.flag_bits & 1 for member in archive.infolist()):
             raise InputError(f"{name}: is a zip archive with a password. Unpack it first.")

@@ -10,13 +10,11 @@ from pyarrow import parquet
 from tkma_cli.formats.tables.cells.fill import Fill
 from tkma_cli.formats.tables.cells.numbers import decoded
 from tkma_cli.formats.tables.cells.spelling import abridge
-from tkma_cli.formats.tables.damage import decoding
+from tkma_cli.formats.tables.decoding import decoding
 from tkma_cli.formats.tables.sheet import Sheet, require_table_memory
 from tkma_cli.runtime.messages import note
 
 _BATCH_ROWS = 1 << 18
-# Arrow reports a page that it cannot decode as an OSError.
-_ERRORS = (pa.ArrowInvalid, OSError, UnicodeDecodeError)
 _WRITABLE_CODECS = ("NONE", "SNAPPY", "GZIP", "BROTLI", "LZ4", "ZSTD")
 
 
@@ -25,7 +23,7 @@ class ParquetSheet(Sheet):
 
     def __init__(self, stream: BinaryIO, name: str) -> None:
         self.name = name
-        with decoding(name, *_ERRORS):
+        with decoding(name):
             # In nanoseconds, the default, Spark's dates after the year 2262 would overflow.
             self._file = parquet.ParquetFile(stream, coerce_int96_timestamp_unit="us")
             self.header = self._file.schema_arrow.names
@@ -37,12 +35,12 @@ class ParquetSheet(Sheet):
 
     def load(self) -> None:
         require_table_memory(self.name, self.estimate_height(), self.width)
-        with decoding(self.name, *_ERRORS):
+        with decoding(self.name):
             self._table = self._file.read(use_threads=False)
             self._table.validate(full=True)
 
     def batches(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
-        with decoding(self.name, *_ERRORS):
+        with decoding(self.name):
             if self._table is not None:
                 batches = self._table.to_batches()
             else:

@@ -89,8 +89,13 @@ def read_matrix(path: Path, hints: Hints) -> Matrix:
         return _from_table(read_table(source, hints), hints)
 
 
-def read_listed(path: Path, hints: Hints, *, with_values: bool) -> Pairs:
-    """The pairs of --query, or with their values those of --test."""
+def read_listed(
+    path: Path, hints: Hints, *, with_values: bool, needs_ratings: bool = True
+) -> Pairs:
+    """The pairs of --query, or with their values those of --test.
+
+    Without `needs_ratings`, a --test file may list pairs alone.
+    """
     with open_matrix(path, hints) as source:
         if isinstance(source, SparseFile):
             return _as_pairs(_from_sparse(source, replace(hints, duplicates="last")))
@@ -98,6 +103,11 @@ def read_listed(path: Path, hints: Hints, *, with_values: bool) -> Pairs:
             return _as_pairs(_from_table(read_table(source, hints), hints))
         chosen = triplet_columns(source, hints, with_values=with_values)
         if with_values and len(chosen) == 2:
+            if needs_ratings:
+                raise InputError(
+                    f"{source.name}: has no ratings, but needs a row id, a column id and a value "
+                    "to score predictions. Add the values, or pass --top to score the lists."
+                )
             note(f"{source.name}: read as pairs with no ratings.")
         return read_pairs(source, chosen, hints)
 

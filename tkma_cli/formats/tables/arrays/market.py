@@ -7,7 +7,7 @@ from typing import BinaryIO
 from scipy import io
 
 from tkma_cli.formats.tables.arrays.sheet import ArraySheet, SparseFile
-from tkma_cli.formats.tables.damage import decoding
+from tkma_cli.formats.tables.decoding import decoding
 from tkma_cli.formats.tables.sheet import require_sparse_memory, require_table_memory
 from tkma_cli.runtime.errors import InputError
 
@@ -20,7 +20,7 @@ _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
 
 
 def read_market(stream: BinaryIO, name: str) -> SparseFile | ArraySheet:
-    with decoding(name, ValueError, OverflowError):
+    with decoding(name):
         banner, body = _split(stream.read(1 << 20))
         if b"vector" in banner:
             raise InputError(f"{name}: holds a vector, but completion needs a matrix.")
@@ -36,7 +36,7 @@ def read_market(stream: BinaryIO, name: str) -> SparseFile | ArraySheet:
     _check_numbers(body, name)
     # SciPy would cut 1.5 short in a file of integers, and 1.5D2 in any file.
     banner = re.sub(rb"\S*integer", b"real", banner)
-    with decoding(name, ValueError, OverflowError):
+    with decoding(name):
         matrix = io.mmread(BytesIO(banner + body.translate(_FORTRAN_EXPONENTS)))
     if form == "array":
         return ArraySheet(matrix, name, "mtx")

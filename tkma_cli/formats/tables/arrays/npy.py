@@ -2,18 +2,15 @@
 
 import math
 import zipfile
-from tokenize import TokenError
 from typing import IO, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
 
 from tkma_cli.formats.tables.arrays.sheet import ArraySheet, SparseFile
-from tkma_cli.formats.tables.damage import decoding
+from tkma_cli.formats.tables.decoding import decoding
 from tkma_cli.formats.tables.sheet import require_sparse_memory, require_table_memory
 from tkma_cli.runtime.errors import InputError
-
-_ERRORS = (ValueError, SyntaxError, TokenError)
 
 
 def read_npy(stream: IO[bytes], name: str, key: str = "") -> ArraySheet:
@@ -24,13 +21,13 @@ def read_npy(stream: IO[bytes], name: str, key: str = "") -> ArraySheet:
         )
     require_table_memory(name, *shape)
     stream.seek(0)
-    with decoding(name, *_ERRORS):
+    with decoding(name):
         array = npy.read_array(stream)
     return ArraySheet(array, name, "npz" if key else "npy", key)
 
 
 def _read_header(stream: IO[bytes], name: str) -> tuple[tuple[int, ...], np.dtype]:
-    with decoding(name, *_ERRORS):
+    with decoding(name):
         major, _ = npy.read_magic(stream)
         read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
         shape, _, dtype = read(stream)
@@ -49,7 +46,7 @@ def read_npz(stream: BinaryIO, name: str) -> SparseFile | ArraySheet:
             raise InputError(
                 f"{name}: holds several arrays. Save one with numpy.save or scipy.sparse.save_npz."
             )
-        with decoding(name, *_ERRORS):
+        with decoding(name):
             shape = npy.read_array(archive.open("shape.npy")).ravel().tolist()
         stored, dtype = _read_header(archive.open("data.npy"), name)
     if len(shape) != 2 or dtype.kind not in "biuf":
@@ -58,7 +55,7 @@ def read_npz(stream: BinaryIO, name: str) -> SparseFile | ArraySheet:
     from scipy import sparse
 
     stream.seek(0)
-    with decoding(name, KeyError, *_ERRORS):
+    with decoding(name):
         matrix = sparse.load_npz(stream)
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)

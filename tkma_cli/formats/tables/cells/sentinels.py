@@ -42,19 +42,19 @@ def _find_codes(values: np.ndarray) -> list[str]:
     return []
 
 
-def _is_code(code: float, others: np.ndarray, codes: int, values: np.ndarray) -> bool:
+def _is_code(code: float, others: np.ndarray, count: int, values: np.ndarray) -> bool:
     gap, spread = max(others[0] - code, code - others[-1]), others[-1] - others[0]
-    if gap > _ANY_GAP * spread and codes == 1 and len(others) >= 5:
+    if gap > _ANY_GAP * spread and count == 1 and len(others) >= 5:
         return True
     if not (_USUAL.fullmatch(_spell(code)) or abs(code) >= 1e20 > np.abs(others[[0, -1]]).max()):
         return False
     if code <= -99 and others[0] > code / 4:
         return True
-    # A small code such as 9 or −1 is often a real value, so it needs more evidence.
-    is_far = gap > _USUAL_GAP * spread or (code < 0 <= others[0] and gap > 1)
-    return bool(
-        is_far and (abs(code) > 90 or np.count_nonzero(values == code) > 1) and gap > 2 - (code < 0)
-    )
+    is_lone_negative = code < 0 <= others[0]
+    if gap <= (1 if is_lone_negative else max(2, _USUAL_GAP * spread)):
+        return False
+    # A small code such as 9 or −1 is often a real value, so it must also repeat.
+    return abs(code) > 90 or np.count_nonzero(values == code) > 1
 
 
 def _spell(code: float) -> str:

@@ -13,8 +13,9 @@ from typing import Any
 import openpyxl
 from openpyxl.utils import range_boundaries
 
+from tkma_cli.formats.damage import is_decoder_error
 from tkma_cli.formats.tables.cells.names import fold
-from tkma_cli.formats.tables.damage import decoding, unsupported
+from tkma_cli.formats.tables.decoding import decoding, unsupported
 from tkma_cli.formats.tables.excel.patching import FORMULA, unescape_controls
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.memory import require_memory
@@ -100,13 +101,16 @@ class Book:
     @contextmanager
     def _decoding(self) -> Iterator[None]:
         """Broken XML or a missing part is damage. openpyxl also refuses some valid styles."""
-        with warnings.catch_warnings(), decoding(self._name, SyntaxError, KeyError, OSError):
+        with warnings.catch_warnings(), decoding(self._name):
             # It warns of what it would drop on saving, but it never saves this file.
             warnings.filterwarnings("ignore", module="openpyxl")
             try:
                 yield
             except (TypeError, ValueError, IndexError) as error:
-                raise unsupported(self._name, error.__cause__ or error) from error
+                if not is_decoder_error(error):
+                    raise
+                cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
+                raise unsupported(self._name, cause) from error
 
 
 def _ranges(address: str) -> tuple[range, range]:

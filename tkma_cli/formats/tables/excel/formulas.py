@@ -36,7 +36,7 @@ class Formulas:
         `reads_gap(formula, title, cell)` decides for a cell of another sheet.
         """
         is_tainted = np.array(is_hole, order="F")
-        stale, boxes = [], {}
+        boxes = {}
         for cell, text in self.texts.items():
             references = list(self._references(text, cell[0]))
             boxes[cell] = [box for title, box in references if fold(title) == fold(self.title)]
@@ -46,13 +46,13 @@ class Formulas:
                     is_tainted[cell] |= reads_gap(cell, title, (rows.start, columns.start))
         pending = list(boxes)
         while True:
-            clean = []
             for cell in pending:
                 is_tainted[cell] |= any(is_tainted[box].any() for box in boxes[cell])
-                (stale if is_tainted[cell] else clean).append(cell)
+            # Reversed, since chains of formulas run up a column as well as down.
+            clean = [cell for cell in reversed(pending) if not is_tainted[cell]]
             if len(clean) == len(pending):
-                return stale
-            pending = clean[::-1]  # Chains of formulas run up a column as well as down.
+                return [cell for cell in boxes if is_tainted[cell]]
+            pending = clean
 
     def _references(self, text: str, row: int, depth: int = 0) -> Iterator[tuple[str, Box]]:
         """The title and the box of each range that a formula in `row` reads."""
@@ -73,9 +73,8 @@ class Formulas:
         if not columns:
             return None
         is_own_row = "#this row" in names or "[@" in operand
-        return slice(row, row + 1) if is_own_row else slice(0, None), slice(
-            columns[0], columns[-1] + 1
-        )
+        rows = slice(row, row + 1) if is_own_row else slice(0, None)
+        return rows, slice(columns[0], columns[-1] + 1)
 
 
 def _box(address: str) -> Box | None:

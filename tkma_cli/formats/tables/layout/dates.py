@@ -27,16 +27,16 @@ def find_times(table: SheetTable) -> np.ndarray | None:
     usable = [j for j, role in enumerate(table.roles) if role != "empty" and j not in table.ignored]
     # A name may give its unit, as in "time (s)".
     names = {re.sub(r"\s*[(\[].*", "", fold(table.sheet.name_of(j))): j for j in usable}
-    parts = {name: _as_counts(table, j) for name, j in names.items() if name in _UNITS}
+    units = [(name, j) for name, j in names.items() if name in _UNITS and table.roles[j] != "date"]
+    parts = {name: _as_counts(table, j) for name, j in units}
     parts = {name: counts for name, counts in parts.items() if not np.isnan(counts).all()}
-    dates, clocks = [], []
-    for j in usable:
-        if table.roles[j] == "date" and (seconds := _as_seconds(table, j)) is not None:
-            is_clock = np.fmax.reduce(np.abs(seconds)) <= 1.5 * DAY
-            (clocks if is_clock else dates).append((j, seconds))
+    parsed = {j: _as_seconds(table, j) for j in usable if table.roles[j] == "date"}
+    columns = {j: seconds for j, seconds in parsed.items() if seconds is not None}
+    clocks = [j for j, seconds in columns.items() if np.fmax.reduce(np.abs(seconds)) <= 1.5 * DAY]
+    dates = [seconds for j, seconds in columns.items() if j not in clocks]
     if dates:
         # Of a date of birth and a date of visit, the rows follow one at most.
-        times = max((seconds for _, seconds in dates), key=_share_in_order)
+        times = max(dates, key=_share_in_order)
         if np.any(times % DAY > 0):
             return times
         parts = {name: counts for name, counts in parts.items() if name in _CLOCK_UNITS}
@@ -44,12 +44,12 @@ def find_times(table: SheetTable) -> np.ndarray | None:
         times = np.zeros(len(table.rows))
     else:
         counters = [table.values(names[name]) for name in _COUNTERS if name in names]
-        found = [seconds for _, seconds in clocks] + counters
+        found = [columns[j] for j in clocks] + counters
         return next((times for times in found if not np.isnan(times).all()), None)
     if clocks and not parts.keys() & _CLOCK_UNITS.keys():
-        j, clock = clocks[0]
+        clock = columns[clocks[0]]
         # Plain numbers, such as hours or 0930, are spread over the day in their order.
-        is_plain = not np.isnan(table.values(j)).all()
+        is_plain = not np.isnan(table.values(clocks[0])).all()
         times = times + clock * (DAY / (np.fmax.reduce(clock) + 1) if is_plain else 1)
     return sum((counts * _UNITS[name] for name, counts in parts.items()), times)
 
@@ -78,8 +78,8 @@ def _as_seconds(table: SheetTable, j: int) -> np.ndarray | None:
 
 def _as_counts(table: SheetTable, j: int) -> np.ndarray:
     """A column of years, months or the like as numbers. `Mar` and `Q3` are both 3."""
-    if table.roles[j] == "date" or not table.columns[j].is_word[table.rows].any():
-        return table.values(j) + (np.nan if table.roles[j] == "date" else 0)
+    if not table.columns[j].is_word[table.rows].any():
+        return table.values(j)
     coded = trimmed(table.columns[j].cells.take(table.rows)).dictionary_encode()
     numbers = {**MONTHS, **{f"q{quarter}": quarter for quarter in range(1, 5)}}
     counts = [numbers.get(fold(level), np.nan) for level in coded.dictionary.to_pylist()]

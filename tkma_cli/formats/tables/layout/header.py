@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise, zip_longest
+from itertools import pairwise, zip_longest
 
 from tkma_cli.formats.tables.cells.names import fold, names_an_id, triplet_part
 from tkma_cli.formats.tables.cells.spelling import is_hole, is_number
@@ -158,10 +158,7 @@ def _join_levels(
     has_no_corner = not any(rows[i][0] for i in levels)
     if len(levels) > 1 and (is_joined or has_no_corner or _has_repeats(top)):
         if _names_index(following, numeric):
-            names = [
-                new or old
-                for old, new in zip(names, _pick(following, range(len(names))), strict=True)
-            ]
+            names = [new or old for old, new in zip_longest(names, following[: len(names)])]
             return Header(first + 1, row, names)
         index = [line[0] for line in rows[first:] if not is_blank(line)]
         if index == list(map(str, range(len(index)))):
@@ -179,7 +176,10 @@ def _has_repeats(cells: Row) -> bool:
 
 def _carried_right(row: Row) -> list[str]:
     """A group's name over each of its columns, as if its cells were not merged."""
-    return [row[0], *accumulate(row[1:], lambda left, cell: cell or left)]
+    carried = list(row)
+    for j in range(2, len(row)):
+        carried[j] = row[j] or carried[j - 1]
+    return carried
 
 
 def _could_be_level(cells: Row) -> bool:

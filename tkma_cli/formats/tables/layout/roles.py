@@ -47,12 +47,8 @@ def find_role(name: str, column: Column, rows: np.ndarray) -> str:
     if is_whole and _are_ids(name, column, known, is_full):
         return "id"
     kinds = len(trimmed(column.cells.take(words)).unique())
-    is_rare = len(words) <= _STRAY_SHARE * len(known)
-    return (
-        "number"
-        if is_rare or kinds == 1 or (kinds == 2 and len(words) <= len(known) / 2)
-        else "text"
-    )
+    are_markers = kinds == 1 or (kinds == 2 and len(words) <= len(known) / 2)
+    return "number" if are_markers or len(words) <= _STRAY_SHARE * len(known) else "text"
 
 
 def _are_dates(name: str, known: np.ndarray, is_full: bool) -> bool:
@@ -73,10 +69,10 @@ def _are_ids(name: str, column: Column, known: np.ndarray, is_full: bool) -> boo
     # An account's balance is an amount, but its number has a fixed length.
     if may_name_an_id(name) and 1e5 <= low <= high < 10 * low and np.any(known % 10):
         return True
-    is_distinct = len(np.unique(known)) == len(known) >= _SHORTEST_INDEX
-    return bool(
-        low >= 1e9 and (0 < high - low < low / 1e4 or (is_full and is_distinct and high < 2 * low))
-    )
+    if low < 1e9 or high >= 2 * low:
+        return False
+    is_distinct = is_full and len(np.unique(known)) == len(known) >= _SHORTEST_INDEX
+    return bool(is_distinct or 0 < high - low < low / 1e4)
 
 
 def _has_leading_zeros(column: Column) -> bool:
