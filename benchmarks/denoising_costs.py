@@ -14,7 +14,7 @@ import skimage.io
 from benchmarks import pictures
 from benchmarks.harness import TKMA, markdown_table, publish, race, run_command
 from tkma_cli import denoise
-from tkma_cli.denoising.tv.model import Model
+from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.sweep import SweepProblem
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.runtime.threads import SERIAL, Workers
@@ -63,7 +63,7 @@ def allocated(job: Callable[[], object]) -> int:
 
 
 def bare_speed_up(image: np.ndarray) -> str:
-    model, method = Model("isotropic", 10), choose_method()
+    model, method = RofModel("isotropic", 10), choose_method()
     problems = [SweepProblem(image[None, :512, :512], model, method, np.float32) for _ in range(2)]
 
     def sweep_on(problem: SweepProblem) -> None:
@@ -117,7 +117,7 @@ def sweep_cost(side: int) -> Row:
     source, copy = np.ones((2, 3, side, side), np.float32)
     jobs: dict[str, Callable[[], object]] = {"Copy": partial(np.copyto, copy, source)}
     for tv in ("anisotropic", "isotropic"):
-        problem = SweepProblem(x, Model(tv, 10), choose_method(), np.float32)
+        problem = SweepProblem(x, RofModel(tv, 10), choose_method(), np.float32)
         jobs[f"Sweep, {tv}"] = partial(problem, problem(problem.start))
     costs = {name: time * 1e9 / x.size for name, time in race(jobs, 15).items()}
     return {"Image": f"{side}²"} | {

@@ -15,7 +15,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 from benchmarks import harness
 from tkma_cli import denoise
-from tkma_cli.denoising.quality import psnr
+from tkma_cli.denoising.metrics import psnr
 
 WHITE = 255.0
 Row = dict[str, str]

@@ -6,7 +6,7 @@ import pytest
 from tkma_cli.denoising.axes import Layout
 from tkma_cli.denoising.tiling.tiles import tile_size
 from tkma_cli.outofcore import plan
-from tkma_cli.outofcore.tiling import CERTIFYING, Tiling, frame_shape
+from tkma_cli.outofcore.tiling import CERTIFYING, Tiling
 
 VOLUME = Layout("ZYX", (1000, 1000, 1000))
 
@@ -30,7 +30,7 @@ def test_every_value_is_written_by_one_task(axes, shape, size, turn):
 
 
 def test_ample_memory_keeps_the_usual_tiles():
-    assert plan.plan_tiling(VOLUME, 10**10).size == tile_size(frame_shape(VOLUME))
+    assert plan.plan_tiling(VOLUME, 10**10).size == tile_size(VOLUME.frame_shape)
 
 
 @pytest.mark.parametrize("memory", [450e6, 600e6, 1e9, 8e9])

@@ -29,7 +29,7 @@ def filled(folder, blocks, pieces, lead=0):
 @given(blocks=grids, pieces=grids, lead=st.integers(0, 2), box=boxes)
 def test_any_box_reads_back(tmp_path_factory, blocks, pieces, lead, box):
     array = filled(tmp_path_factory.mktemp("scratch"), blocks, pieces, lead)
-    np.testing.assert_array_equal(array.read(box), VALUES[box])
+    np.testing.assert_array_equal(array[box], VALUES[box])
 
 
 def test_a_task_that_fails_leaves_the_block_as_it_was(tmp_path):
@@ -38,7 +38,7 @@ def test_a_task_that_fails_leaves_the_block_as_it_was(tmp_path):
     with pytest.raises(RuntimeError), array.writing(grid[0]) as write:
         write(grid[0], VALUES + 1)
         raise RuntimeError
-    np.testing.assert_array_equal(array.read(grid[0]), VALUES)
+    np.testing.assert_array_equal(array[grid[0]], VALUES)
     assert len(list(tmp_path.iterdir())) == 1
 
 
@@ -47,4 +47,4 @@ def test_a_short_file_is_not_read_as_values(tmp_path):
     array = filled(tmp_path, grid, grid)
     next(tmp_path.iterdir()).write_bytes(b"short")
     with pytest.raises(InputError, match="cut short"):
-        array.read(grid[0])
+        array[grid[0]]

@@ -1,24 +1,50 @@
 """`tkma_cli.denoise`: total-variation denoising of an array."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tkma_cli.denoising import pipeline
 from tkma_cli.denoising.axes import Layout, array_layout
-from tkma_cli.denoising.pipeline import choose_models, cut_parts, prepare_output, summarise
-from tkma_cli.denoising.request import Request
-from tkma_cli.denoising.settings import Settings
-from tkma_cli.denoising.tv.solver import minimise
+from tkma_cli.denoising.options import Options
+from tkma_cli.denoising.stack import Stack
+from tkma_cli.denoising.tv.options import SolverOptions
+from tkma_cli.denoising.workspace import InMemory
 from tkma_cli.engine.driver import Status, Stop
 from tkma_cli.engine.methods import choose_method
-from tkma_cli.runtime.errors import InputError
+from tkma_cli.runtime.errors import InputError, keyword_messages
 
 
 @dataclass(frozen=True)
 class Denoised:
+    """The result of `denoise`.
+
+    Attributes
+    ----------
+    image : ndarray
+        In the input's units and shape: float32 for a float32 input, and float64 otherwise.
+    status : {"converged", "limit", "diverged"}
+        "limit" means that the run ended before it met its tolerance.
+    method, operator : str
+        The ones that were used.
+    iterations, evaluations : int
+        Of the method, and of its operator T, in the frame or tile that needed the most.
+    seconds : float
+        The time spent solving, without that of choosing μ or loading kernels.
+    objective : float
+        ½‖u − x‖² + μ·TV(u).
+    residual : float
+        ‖y − Ty‖ at the last iterate.
+    mu : float or list of float
+        A list where the channels differ.
+    tv : str
+        The kind of total variation. Pass it with `mu` to repeat a result.
+    error_bound : float
+        A proved bound on the RMS distance from `image` to the exact minimiser.
+    """
+
     image: np.ndarray = field(repr=False)
     status: Status
     method: str
@@ -33,6 +59,7 @@ class Denoised:
     error_bound: float
 
 
+@keyword_messages
 def denoise(
     image: ArrayLike,
     mu: float | Sequence[float] | None = None,
@@ -57,26 +84,90 @@ def denoise(
     seed: int = 0,
     threads: int | None = None,
 ) -> Denoised:
-    """Minimise ½‖u − image‖² + mu·TV(u), with `mu` in the image's own units.
+    """Remove noise from an image, a stack or a volume.
 
-    Without `mu`, the model and the weight are chosen from the image. Every axis but `channel_axis`
-    is space, unless `axes` (such as "TZYX") says otherwise. NaN, infinite and masked values stay as
-    they are. The other keywords are the options of `tkma denoise`.
+    Finds the u that minimises ½‖u − image‖² + mu·TV(u), the model of Rudin, Osher and Fatemi, and
+    proves how close it came.
 
-    The result's `image` is float32 for a float32 input and float64 otherwise, and is never
-    rescaled. Its RMS distance to the exact minimiser is at most `error_bound`.
+    Parameters
+    ----------
+    image : array_like
+        Real values in any units. NaN, infinite and masked values stay as they are.
+    mu : float or sequence of float, optional
+        The weight μ, in the image's units, or one for each channel. A larger one smooths more.
+        By default it is chosen from the image.
+    tv : {"anisotropic", "isotropic", "colour"}, optional
+        The default is "anisotropic" if `mu` is given, and otherwise "colour" for three colours
+        and "isotropic" for the rest. So `denoise(x, result.mu)` needs `tv=result.tv` as well.
+    sigma : float or sequence of float, optional
+        The noise's standard deviation, if known.
+    strength : float, optional
+        Multiplies the chosen μ.
+    channel_axis : int, optional
+        The axis of colours or channels. Every other axis is space.
+    axes : str, optional
+        In place of `channel_axis`, a letter for each axis: T frames, C channels, Z depth, Y rows,
+        X columns, S colours.
+    spacing : float or sequence of float, optional
+        The step along each axis of space. For a volume, one number is the slice step in pixels.
+    method : str, default "tkma"
+        The fixed-point method.
+    t, s, alpha, relax : float, optional
+        The method's parameters.
+    operator : {"auto", "gradient", "sweep"}, default "auto"
+        The paper's operator in NumPy, or compiled Gauss-Seidel sweeps.
+    lam : float, optional
+        The gradient operator's step size λ.
+    max_error : float, optional
+        Stop once `error_bound` is this small. The default is 3 % of the RMS of u − image.
+    tol : float, optional
+        Stop once the residual is this small.
+    max_iter, max_evals : int, optional
+        Stop after this many iterations, or evaluations of the operator.
+    seed : int, default 0
+        Seeds the choice of μ.
+    threads : int, optional
+        The default is all cores. Any number gives the same result.
+
+    Returns
+    -------
+    Denoised
+        The denoised `image`, the `mu` and `tv` that were used, and the `error_bound`.
+
+    Raises
+    ------
+    InputError, UsageError
+        For an image that is not real numbers, or an argument out of range. Both are ValueErrors.
+
+    References
+    ----------
+    L. Rudin, S. Osher and E. Fatemi, "Nonlinear total variation based noise removal algorithms",
+    Physica D 60, 1992.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tkma_cli import denoise
+    >>> clean = np.zeros((64, 64))
+    >>> clean[16:48, 16:48] = 100
+    >>> noisy = clean + np.random.default_rng(0).normal(0, 10, clean.shape)
+    >>> result = denoise(noisy)
+    >>> result.status, result.tv
+    ('converged', 'isotropic')
+    >>> bool(np.std(result.image - clean) < 3)
+    True
     """
-    request = Request(_as_tuple(mu), tv, _as_tuple(sigma), strength, seed)
+    options = Options(_as_tuple(mu), tv, _as_tuple(sigma), strength, seed)
     chosen = choose_method(method, t=t, s=s, alpha=alpha, relax=relax)
-    settings = Settings(chosen, operator, lam, Stop(tol, max_iter, max_evals), max_error, threads)
+    stop = Stop(tol, max_iter, max_evals)
+    solver = SolverOptions(chosen, operator, lam, stop, max_error, threads)
     given = np.asarray(image)
     if given.dtype.kind not in "biuf" or given.size == 0:
         raise InputError(f"The image must hold real numbers, but is {given.dtype} {given.shape}.")
     layout = array_layout(given.shape, axes, channel_axis)
     if tv == "colour" and channel_axis is not None:
         layout = Layout(layout.axes.replace("C", "S"), layout.shape)
-    steps = _as_tuple(spacing)
-    weights = layout.axis_weights(layout.name_spacing(steps) if steps else {})
+    weights = layout.axis_weights(layout.name_spacing(_as_tuple(spacing)))
 
     single = given.dtype.kind == "f" and given.dtype.itemsize <= 4
     dtype = np.dtype(np.float32 if single else np.float64)
@@ -84,10 +175,18 @@ def denoise(
         out = given.astype(dtype, order="C")
         pixels = np.where(np.ma.getmaskarray(image), np.nan, out)
     else:
-        pixels, out = given, prepare_output(given, dtype)
-    models = choose_models(partial(layout.frames, pixels), layout, weights, request, settings)
-    outcome = minimise(cut_parts(pixels, out, layout, models), settings)
-    return Denoised(out, **summarise(outcome, models, settings))
+        pixels, out = given, _blank_like(given, dtype)
+    x = Stack(pixels, layout, weights)
+    result = pipeline.run(x, replace(x, values=out), options, solver, InMemory())
+    return Denoised(out, **result.report(solver))
+
+
+def _blank_like(pixels: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """An array for the result. It starts as a copy of an input that may have missing values."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        if pixels.dtype.kind == "f" and not np.isfinite(pixels.sum()):
+            return np.array(pixels, dtype, order="C")
+    return np.empty(pixels.shape, dtype)
 
 
 def _as_tuple(values: float | Sequence[float] | None) -> tuple[float, ...] | None:

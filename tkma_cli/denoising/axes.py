@@ -1,4 +1,4 @@
-"""What each axis of an array means, and the separate problems that it therefore holds."""
+"""What each axis of an array means, and how the array divides into channels and frames."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -48,17 +48,29 @@ class Layout:
     def space(self) -> str:
         return "ZYX" if self.length("Z") > 1 else "YX"
 
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        """(colours, *space). A frame is one independent problem."""
+        return tuple(self.length(axis) for axis in "S" + self.space)
+
+    @property
+    def frame_counts(self) -> list[int]:
+        """The lengths of the T axes."""
+        return [n for axis, n in zip(self.axes, self.shape, strict=True) if axis == "T"]
+
     def describe(self) -> str:
         said = (f"{n} {MEANINGS[axis]}" for axis, n in zip(self.axes, self.shape, strict=True))
         return f"{self.axes}: {'; '.join(said)}"
 
     def axis_weights(self, spacing: Mapping[str, float]) -> tuple[float, ...]:
-        """Differences are taken per column width, so a wider step counts for less."""
+        """The factor on differences along each axis: a column's width over that axis's step."""
         width = spacing.get("X", spacing.get("Y"))
         return tuple(width / spacing.get(axis, width) if width else 1.0 for axis in self.space)
 
-    def name_spacing(self, spacing: Sequence[float]) -> dict[str, float]:
+    def name_spacing(self, spacing: Sequence[float] | None) -> dict[str, float]:
         """`--spacing` by axis letter. For a volume, one number is the slice step in pixels."""
+        if not spacing:
+            return {}
         for step in spacing:
             check_range("--spacing", step, above=0)
         if len(spacing) == 1 and "Z" in self.axes:
@@ -73,21 +85,17 @@ class Layout:
 
     def indices(self, channel: int) -> Iterator[tuple[int | slice, ...]]:
         """For each frame of a channel, the index that picks it from the array."""
-        frames = [n for axis, n in zip(self.axes, self.shape, strict=True) if axis == "T"]
         fixed: dict[str, int] = {"C": channel} | ({} if "Z" in self.space else {"Z": 0})
-        for frame in np.ndindex(*frames):
+        for frame in np.ndindex(*self.frame_counts):
             times = iter(frame)
             yield tuple(next(times) if a == "T" else fixed.get(a, slice(None)) for a in self.axes)
 
     def arrange(self, frame: np.ndarray) -> np.ndarray:
-        """A picked frame, or a box of one, as a view (colours, *space)."""
+        """A frame that one of `indices` picked, or a box of it, as a view (colours, *space)."""
         wanted = "S" + self.space
         present = [axis for axis in self.axes if axis in wanted]
         ordered = frame.transpose([present.index(axis) for axis in wanted if axis in present])
         return ordered[tuple(slice(None) if axis in present else None for axis in wanted)]
-
-    def frames(self, array: np.ndarray, channel: int) -> list[np.ndarray]:
-        return [self.arrange(array[index]) for index in self.indices(channel)]
 
 
 def array_layout(shape: tuple[int, ...], axes: str | None, channel_axis: int | None) -> Layout:

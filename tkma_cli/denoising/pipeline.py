@@ -1,108 +1,112 @@
-"""Denoising a whole array: a model for each channel, then every frame of each."""
+"""The one denoising flow: measure the noise, choose μ, minimise TV, and cast to the output's type.
 
-from collections.abc import Callable, Sequence
+The command, the library and the out-of-core path differ only in the `Workspace` that they pass.
+"""
+
+import math
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
-import numpy as np
-
-from tkma_cli.denoising.axes import Layout
-from tkma_cli.denoising.request import Request, for_channel
-from tkma_cli.denoising.settings import Settings
+from tkma_cli.denoising.noise.estimate import estimate_noise
+from tkma_cli.denoising.noise.model import Noise
+from tkma_cli.denoising.noise.sample import sample_tiles
+from tkma_cli.denoising.options import Options, per_channel
+from tkma_cli.denoising.stack import Stack
 from tkma_cli.denoising.tv.gradient import choose_step
-from tkma_cli.denoising.tv.model import Model
-from tkma_cli.denoising.tv.monitor import Monitor, Table
-from tkma_cli.denoising.tv.solver import Outcome, Part
+from tkma_cli.denoising.tv.model import RofModel
+from tkma_cli.denoising.tv.options import SolverOptions
+from tkma_cli.denoising.tv.solver import Solution
+from tkma_cli.denoising.weight.selection import choose_mu
+from tkma_cli.denoising.workspace import Workspace
 from tkma_cli.runtime.messages import note
+from tkma_cli.runtime.threads import Workers
 
 
 @dataclass(frozen=True)
-class Reference:
-    """A clean image of the same shape, and its full scale."""
+class Result:
+    """How a run went. There is a model for each channel, and its noise where that was measured."""
 
-    pixels: np.ndarray
-    peak: float
+    solution: Solution
+    seconds: float
+    models: Sequence[RofModel]
+    noises: Sequence[Noise]
+
+    @classmethod
+    def join(cls, results: Sequence["Result"]) -> Self:
+        """Of the pictures of one file."""
+        return cls(
+            Solution.join([result.solution for result in results]),
+            sum(result.seconds for result in results),
+            [model for result in results for model in result.models],
+            [noise for result in results for noise in result.noises],
+        )
+
+    def report(self, solver: SolverOptions) -> dict[str, Any]:
+        """The keys of `--report`, which are also the attributes of the library's result."""
+        statistics, certificate = self.solution.statistics, self.solution.certificate
+        return {
+            "status": self.solution.status(solver),
+            "method": solver.method.name,
+            "operator": self.solution.operator,
+            "iterations": statistics.iterations,
+            "evaluations": statistics.evaluations,
+            "seconds": self.seconds,
+            "objective": certificate.objective,
+            "residual": statistics.residual,
+            "mu": one_or_all([model.mu for model in self.models]),
+            "tv": self.models[0].tv,
+            "error_bound": certificate.error_bound,
+        }
+
+
+def run(
+    image: Stack, out: Stack, options: Options, solver: SolverOptions, workspace: Workspace
+) -> Result:
+    """Denoise `image` into `out`. Values that are not finite are missing, and stay as they are."""
+    models, noises = choose_models(image, options, solver)
+    began = time.perf_counter()
+    solution = workspace.minimise(image, models, solver, out)
+    return Result(solution, time.perf_counter() - began - solution.loading, models, noises)
 
 
 def choose_models(
-    frames_of: Callable[[int], Sequence[Any]],
-    layout: Layout,
-    axis_weights: tuple[float, ...],
-    request: Request,
-    settings: Settings,
-) -> list[Model]:
-    """A model for each channel. `frames_of` gives its frames, each (colours, *space)."""
-    channels = range(layout.length("C"))
-    best = "colour" if layout.length("S") == 3 else "isotropic"
-    tv = request.tv or (best if request.mu is None else "anisotropic")
+    image: Stack, options: Options, solver: SolverOptions
+) -> tuple[list[RofModel], list[Noise]]:
+    """A model for each channel, and the noise in each unless μ is given."""
+    colours, channels = image.layout.length("S"), len(image.channels)
+    best = "colour" if colours == 3 else "isotropic"
+    tv = options.tv or (best if options.mu is None else "anisotropic")
     # A λ that is too long is refused before any work.
-    choose_step(settings.lam, Model(tv, 1, axis_weights), layout.length("S"), settings.method)
-    if request.mu is not None:
-        weights = [for_channel("--mu", request.mu, index, len(channels)) for index in channels]
-        return [Model(tv, mu, axis_weights) for mu in weights]
-
-    from tkma_cli.denoising.weight.selection import choose_weight
-
-    models, noise = [], []
-    for index in channels:
-        sigma = None
-        if request.sigma is not None:
-            sigma = for_channel("--sigma", request.sigma, index, len(channels))
-        choice = choose_weight(frames_of(index), tv, axis_weights, sigma, request.seed, settings)
-        mu = choice.mu * (1 if request.strength is None else request.strength)
-        # As printed, so that the printed options repeat the result exactly.
-        models.append(Model(tv, float(f"{mu:.6g}"), axis_weights))
-        noise.append(f"{choice.sigma:.3g}")
+    choose_step(solver.lam, RofModel(tv, 1, image.axis_weights), colours, solver.method)
+    if options.mu is not None:
+        weights = per_channel("--mu", options.mu, channels)
+        return [RofModel(tv, mu or 0.0, image.axis_weights) for mu in weights], []
+    models, noises, values = [], [], math.prod(image.layout.shape) // channels
+    with Workers(solver.threads) as workers:
+        for channel, sigma in enumerate(per_channel("--sigma", options.sigma, channels)):
+            tiles = sample_tiles(image.frames(channel), options.seed)
+            noises.append(noise := estimate_noise(tiles, sigma))
+            mu = choose_mu(
+                tiles,
+                noise,
+                tv,
+                image.axis_weights,
+                values=values,
+                seed=options.seed,
+                workers=workers,
+            )
+            mu *= 1 if options.strength is None else options.strength
+            # Rounded as it is printed, so that the printed options repeat the result exactly.
+            models.append(RofModel(tv, float(f"{mu:.6g}"), image.axis_weights))
+    sigmas = ", ".join(f"{noise.sigma:.3g}" for noise in noises)
     listed = ",".join(f"{model.mu:.6g}" for model in models)
-    found = "found" if request.sigma is None else "given"
-    note(f"Noise {found}: σ = {', '.join(noise)}. To repeat this result: --tv {tv} --mu {listed}")
-    return models
+    found = "found" if options.sigma is None else "given"
+    note(f"Noise {found}: σ = {sigmas}. To repeat this result: --tv {tv} --mu {listed}")
+    return models, noises
 
 
-def cut_parts(
-    pixels: np.ndarray,
-    out: np.ndarray,
-    layout: Layout,
-    models: Sequence[Model],
-    table: Table | None = None,
-    reference: Reference | None = None,
-) -> list[Part]:
-    parts = []
-    for channel, model in enumerate(models):
-        indices = list(layout.indices(channel))
-        for frame, index in enumerate(indices):
-            places = (("channel", channel, len(models)), ("frame", frame, len(indices)))
-            label = ", ".join(f"{name} {at + 1} of {n}" for name, at, n in places if n > 1)
-            monitor = Monitor(table, label)
-            if reference is not None:
-                clean = layout.arrange(reference.pixels[index])
-                monitor = Monitor(table, label, clean, reference.peak)
-            x, target = layout.arrange(pixels[index]), layout.arrange(out[index])
-            parts.append(Part(x, model, target, monitor))
-    return parts
-
-
-def prepare_output(pixels: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """An array for the result. It starts as the input where that may have missing values."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        if pixels.dtype.kind == "f" and not np.isfinite(pixels.sum()):
-            return np.array(pixels, dtype, order="C")
-    return np.empty(pixels.shape, dtype)
-
-
-def summarise(outcome: Outcome, models: Sequence[Model], settings: Settings) -> dict[str, Any]:
-    """The keys of the report. `mu` is a list only where the channels differ."""
-    weights = [model.mu for model in models]
-    return {
-        "status": outcome.status,
-        "method": settings.method.name,
-        "operator": outcome.operator,
-        "iterations": outcome.effort.iterations,
-        "evaluations": outcome.effort.evaluations,
-        "seconds": outcome.seconds,
-        "objective": outcome.certificate.objective,
-        "residual": outcome.effort.residual,
-        "mu": weights[0] if len(set(weights)) == 1 else weights,
-        "tv": models[0].tv,
-        "error_bound": outcome.certificate.error_bound,
-    }
+def one_or_all(values: list[Any]) -> Any:
+    """For the report: a list only where the channels differ."""
+    return values[0] if len(set(values)) == 1 else values

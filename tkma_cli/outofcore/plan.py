@@ -2,19 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from tkma_cli.denoising.axes import Layout
 from tkma_cli.denoising.tiling.tiles import tile_size
 from tkma_cli.formats.large.copying import copy_bytes
-from tkma_cli.outofcore.tiling import Tiling, frame_shape, window_values
+from tkma_cli.outofcore.tiling import Tiling, window_values
 from tkma_cli.runtime.boxes import Shape
+from tkma_cli.runtime.memory import available_memory
 from tkma_cli.runtime.threads import count_cores
 
 # Python with its libraries loaded, and what compiling the kernels leaves behind.
 RESERVED_BYTES = 320 * 10**6
-# A block is some seconds of work: little to lose, and long beside the cost of scheduling it.
+# A block is a few seconds of work: cheap to redo, and long compared with scheduling it.
 _BLOCK_VALUES = 2**25
 _MOST_TILES_PER_BLOCK = 1024
 # A smaller image gets smaller blocks, so that all threads have some.
@@ -26,7 +28,7 @@ _DUALS, _IMAGES = 10, 8
 # Each of those arrays may be rounded up to whole huge pages.
 _ROUNDING_BYTES = 20 * 10**6
 _USUAL_TILE_VALUES, _USUAL_TILE_BYTES = 2**20, 200
-# Each thread that tries a weight on the sample.
+# The memory of each thread that tries a μ on the sample.
 CHOOSING_BYTES = 90 * 10**6
 _FLOAT64 = np.dtype(np.float64)
 
@@ -37,7 +39,7 @@ def tile_bytes(layout: Layout, size: Shape, dtype: np.dtype) -> int:
 
 
 def least_memory(tiling: Tiling, chunk_bytes: int) -> int:
-    """For one task at a time, in the precision that late passes take."""
+    """For one task at a time, in float64, which a slow solve falls back on."""
     tile = tile_bytes(tiling.layout, tiling.size, _FLOAT64)
     return RESERVED_BYTES + max(tile, copy_bytes(chunk_bytes))
 
@@ -50,6 +52,12 @@ def memory_to_solve_whole(
     return RESERVED_BYTES + 2 * stored_bytes + values * bytes_per_value + in_tiles
 
 
+def disk_bytes(layout: Layout, image_bytes: int, output_bytes: int) -> int:
+    """The input and the result uncompressed, and two duals or else the output."""
+    dual = 4 * len(layout.space) * math.prod(layout.shape) // layout.length("C")
+    return 2 * image_bytes + max(2 * dual, output_bytes)
+
+
 @dataclass(frozen=True)
 class Allowance:
     """The memory of the whole process, and the most threads that it may use."""
@@ -57,13 +65,20 @@ class Allowance:
     memory: int
     threads: int
 
+    @classmethod
+    def within(cls, memory: int | None, threads: int | None) -> Self:
+        """Without `--memory`, half of what is available."""
+        free = available_memory()
+        memory = RESERVED_BYTES + free // 2 if memory is None else min(memory, free)
+        return cls(memory, threads or count_cores())
+
     def tasks_at_once(self, task_bytes: int) -> int:
         return max(1, min(self.threads, (self.memory - RESERVED_BYTES) // task_bytes))
 
 
 def plan_tiling(layout: Layout, memory: int) -> Tiling:
-    """The usual tiles, or smaller ones if one would not fit. Threads have no say in this."""
-    shape = frame_shape(layout)
+    """The usual tiles, or smaller ones if one would not fit. The same for any thread count."""
+    shape = layout.frame_shape
     size = list(tile_size(shape))
     while RESERVED_BYTES + tile_bytes(layout, tuple(size), _FLOAT64) > memory:
         axis = int(np.argmax(size))

@@ -126,7 +126,7 @@ def connect(address: str) -> Iterator[Cluster]:
 
 
 def _release_freed_memory() -> None:
-    """glibc keeps what the last stage's threads freed, where this stage's may not find it."""
+    """glibc keeps freed memory for the thread that freed it, and each stage has new threads."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 

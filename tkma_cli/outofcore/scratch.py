@@ -1,9 +1,9 @@
 """An uncompressed array in a folder, written by blocks and read by any box.
 
 Each block is one file, which appears only when it is whole. So no two tasks share a file, and a
-task may run twice. A file is a row of pieces, cut where the readers' boxes end: a thin halo is
-then read without the bulk beside it. A chunked format cannot do that, and a memory map would
-count as resident memory.
+task may run twice. A file is a sequence of pieces, cut where the readers' boxes end, so that a
+thin halo is read without the rest of its block. A chunked format cannot do that, and a memory
+map would count as resident memory.
 """
 
 import math
@@ -44,7 +44,7 @@ class ScratchArray:
     def shape(self) -> tuple[int, ...]:
         return self.blocks.shape
 
-    def read(self, box: Box) -> np.ndarray:
+    def __getitem__(self, box: Box) -> np.ndarray:
         values = np.empty(lengths(box), self.dtype)
         target = np.moveaxis(values, self.lead, 0)
         for block in self.blocks.touching(box):
@@ -67,7 +67,7 @@ class ScratchArray:
                 file.seek(offset)
                 file.write(np.ascontiguousarray(source[in_box], self.dtype).data)
 
-        # Never the work folder itself: a worker that cannot see that must fail.
+        # Without parents=True: a worker that cannot see the work folder must fail.
         self.folder.mkdir(exist_ok=True)
         try:
             with draft.open("xb") as file:

@@ -16,7 +16,7 @@ from tkma_cli.denoising.tiling import tiles
 from tkma_cli.denoising.tiling.tiles import Tile
 from tkma_cli.runtime.boxes import Box, Grid, Shape, grow_evenly
 
-# In place of a pass's number: the tiles that certify.
+# Stands for a pass's number, to ask for the tiles of the certificate, which do not overlap.
 CERTIFYING = -1
 # The sweep pads each row to a multiple of this.
 _ROW = 32
@@ -38,47 +38,51 @@ class Tiling:
     def halo(self) -> int:
         return tiles.HALO[len(self.size)]
 
-    def cells(self, turn: int) -> Grid:
+    def cells(self, pass_number: int) -> Grid:
         axes, shape = self.layout.axes, self.layout.shape
         starts: list[Sequence[int]] = [
             range(1 if letter == "S" else n) for letter, n in zip(axes, shape, strict=True)
         ]
-        for axis, line in zip(self.space_axes, self._lines(turn), strict=True):
+        for axis, line in zip(self.space_axes, self._lines(pass_number), strict=True):
             starts[axis] = tuple(line)
         return Grid(shape, tuple(starts))
 
-    def blocks(self, turn: int) -> Grid:
-        """A block has one channel, and takes in further frames only once it holds a whole one."""
-        cells = self.cells(turn)
+    def blocks(self, pass_number: int) -> Grid:
+        """A block lies in one channel. It spans several frames only if it holds them whole."""
+        cells = self.cells(pass_number)
         counts = tuple(
             1 if a == "C" else n for a, n in zip(self.layout.axes, cells.counts, strict=True)
         )
         unit = (1,) * len(counts)
         return cells.coarsened(grow_evenly(unit, counts, self.tiles_per_block, self.space_axes))
 
-    def block(self, turn: int, channel: int, number: int) -> Box:
+    def block(self, pass_number: int, channel: int, number: int) -> Box:
         """One of a channel's `count_blocks`."""
-        return self._blocks_of(turn, channel)[number]
+        return self._blocks_of(pass_number, channel)[number]
 
-    def count_blocks(self, turn: int) -> int:
-        return len(self._blocks_of(turn, 0))
+    def count_blocks(self, pass_number: int) -> int:
+        return len(self._blocks_of(pass_number, 0))
 
     def pieces(self, *cuts: tuple[int, int]) -> Grid:
-        """Frames, cut along all but the first axis of space.
+        """The pieces of a `ScratchArray`: frames, cut along all but the first axis of space.
 
-        Each cut is given as a turn, and a distance from the edges of that turn's cells.
+        A cut is a pass's number, and a distance from the edges of that pass's cells.
         """
         starts = list(self.cells(CERTIFYING).starts)
         starts[self.space_axes[0]] = (0,)
         for axis in self.space_axes[1:]:
-            places = {edge + by for turn, by in cuts for edge in self.cells(turn).starts[axis][1:]}
+            places = {
+                edge + by
+                for pass_number, by in cuts
+                for edge in self.cells(pass_number).starts[axis][1:]
+            }
             starts[axis] = (0, *sorted(at for at in places if 0 < at < self.layout.shape[axis]))
         return Grid(self.layout.shape, tuple(starts))
 
-    def tiles_in(self, block: Box, turn: int) -> Iterator[tuple[Box, Tile]]:
+    def tiles_in(self, block: Box, pass_number: int) -> Iterator[tuple[Box, Tile]]:
         """Each cell of a block, and its tile."""
-        lines = self._lines(turn)
-        for cell in self.cells(turn).touching(block):
+        lines = self._lines(pass_number)
+        for cell in self.cells(pass_number).touching(block):
             along = [line[part.start] for line, part in zip(lines, self.space(cell), strict=True)]
             window, free, kept = zip(*along, strict=True)
             yield cell, Tile(window, free, kept)
@@ -98,8 +102,8 @@ class Tiling:
         moved = np.moveaxis(values, last, range(-len(last), 0))
         return moved.reshape(*values.shape[:leading], -1, *moved.shape[-len(self.size) :])
 
-    def _blocks_of(self, turn: int, channel: int) -> Grid:
-        blocks = self.blocks(turn)
+    def _blocks_of(self, pass_number: int, channel: int) -> Grid:
+        blocks = self.blocks(pass_number)
         if "C" not in self.layout.axes:
             return blocks
         axis = self.layout.axes.index("C")
@@ -107,38 +111,36 @@ class Tiling:
         shape[axis], starts[axis] = channel + 1, (channel,)
         return Grid(tuple(shape), tuple(starts))
 
-    def _lines(self, turn: int) -> list[dict[int, tuple[slice, slice, slice]]]:
+    def _lines(self, pass_number: int) -> list[dict[int, tuple[slice, slice, slice]]]:
         return [
-            _line(self.layout.shape[axis], step, len(self.size), turn)
+            _line(self.layout.shape[axis], step, len(self.size), pass_number)
             for axis, step in zip(self.space_axes, self.size, strict=True)
         ]
 
 
-def frame_shape(layout: Layout) -> Shape:
-    return tuple(layout.length(letter) for letter in "S" + layout.space)
-
-
 def window_values(layout: Layout, size: Shape) -> int:
     """The most values in a tile's window, with the border and the padding that the sweep adds."""
-    colours, *space = frame_shape(layout)
+    colours, *space = layout.frame_shape
     grown = (step + 2 * tiles.HALO[len(size)] for step in size)
     *others, columns = map(min, grown, space)
     return colours * math.prod(n + 2 for n in others) * math.ceil((columns + 2) / _ROW) * _ROW
 
 
 @lru_cache(maxsize=32)
-def _line(length: int, step: int, axes: int, turn: int) -> dict[int, tuple[slice, slice, slice]]:
+def _line(
+    length: int, step: int, axes: int, pass_number: int
+) -> dict[int, tuple[slice, slice, slice]]:
     """Along one axis, by the start of its cell: each tile's window, free and kept spans."""
     space, size = ((first,) + (1,) * (axes - 1) for first in (length, step))
-    if turn == CERTIFYING:
+    if pass_number == CERTIFYING:
         cut = tiles.certifying_tiles(space, size)
-    elif turn == 0:
+    elif pass_number == 0:
         cut = tiles.overlapping_tiles(space, size, tiles.HALO[axes])
     else:
-        cut = tiles.shifted_tiles(space, size, turn)
+        cut = tiles.shifted_tiles(space, size, pass_number)
     # A shifted tile's cell includes the face that it holds fixed.
     return {
-        (tile.window if turn > 0 else tile.kept)[0].start: (
+        (tile.window if pass_number > 0 else tile.kept)[0].start: (
             tile.window[0],
             tile.free[0],
             tile.kept[0],

@@ -10,9 +10,9 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 from tkma_cli import denoise
+from tkma_cli.denoising.metrics import psnr
 from tkma_cli.denoising.noise.estimate import estimate_noise
 from tkma_cli.denoising.noise.sample import sample_tiles
-from tkma_cli.denoising.quality import psnr
 from tkma_cli.denoising.tv.model import TV_KINDS
 from tkma_cli.denoising.weight.selection import choose_mu
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,17 @@ import numpy as np
 
 from tkma_cli.commands.common.options import RunOptions
 from tkma_cli.commands.compare.configurations import Entrant
-from tkma_cli.commands.denoise.input import make_request, read_scenes
+from tkma_cli.commands.denoise.input import make_options, read_scenes, score
 from tkma_cli.commands.denoise.options import ImageOptions
 from tkma_cli.commands.figures.canvas import check_figure
 from tkma_cli.commands.figures.gallery import Gallery
-from tkma_cli.denoising.pipeline import cut_parts
-from tkma_cli.denoising.scores import psnr_of, score_results
-from tkma_cli.denoising.settings import Settings
-from tkma_cli.denoising.tv.certificate import Certificate, CertifiedStop, Goal
+from tkma_cli.denoising.pipeline import choose_models, one_or_all
+from tkma_cli.denoising.tv.certificate import Certificate, CertifiedStop, Tolerance
 from tkma_cli.denoising.tv.gradient import choose_step, longest_step
-from tkma_cli.denoising.tv.problem import Problem
-from tkma_cli.denoising.tv.solver import FLOAT64, Part, make_problem
+from tkma_cli.denoising.tv.options import SolverOptions
+from tkma_cli.denoising.tv.problem import DualProblem
+from tkma_cli.denoising.tv.solver import FLOAT64, Subproblem, make_problem
+from tkma_cli.denoising.workspace import InMemory
 from tkma_cli.engine.driver import Progress
 from tkma_cli.engine.history import Row
 from tkma_cli.engine.methods import Method
@@ -38,10 +39,10 @@ _BYTES_PER_VALUE = 280
 Duals = Sequence[np.ndarray]
 
 
-class _Together:
+class _JointOperator:
     """The frames and channels of a file as one problem, whose vector is the list of their duals."""
 
-    def __init__(self, problems: Sequence[Problem]) -> None:
+    def __init__(self, problems: Sequence[DualProblem]) -> None:
         self._problems = problems
 
     def __call__(self, y: Duals, /) -> Duals:
@@ -55,19 +56,21 @@ class _Together:
 
 
 class _ImageLane:
-    """It writes each image that it judges into the parts' `out`. `keep` is told of the last."""
+    """Each image that it scores goes into the subproblems' `out`. `keep` gets the last PSNR."""
 
     def __init__(
         self,
-        parts: Sequence[Part],
-        problems: Sequence[Problem],
+        parts: Sequence[Subproblem],
+        problems: Sequence[DualProblem],
         mu: float | list[float],
-        goal: Goal | None,
+        tolerance: Tolerance | None,
+        score: Callable[[bool], dict[str, Any]],
         keep: Callable[[float | None], None],
     ) -> None:
         self._parts, self._problems, self._mu, self._keep = parts, problems, mu, keep
-        self._accept = None if goal is None else CertifiedStop(self._solve, goal)
-        self.T: Operator[Any] = _Together(problems)
+        self._score = score
+        self._accept = None if tolerance is None else CertifiedStop(self._solve, tolerance)
+        self.T: Operator[Any] = _JointOperator(problems)
         self.start = [problem.start for problem in problems]
 
     def norm(self, y: Duals) -> float:
@@ -78,12 +81,10 @@ class _ImageLane:
         return self._accept is None or self._accept(now)
 
     def statistics(self, Ty: Duals) -> Row:
-        objective = self._solve(Ty).objective
-        psnr = psnr_of(self._parts, [part.out for part in self._parts])
-        return {"objective": objective, **({} if psnr is None else {"psnr": psnr})}
+        return {"objective": self._solve(Ty).objective, **self._score(False)}
 
     def conclude(self, Ty: Duals) -> dict[str, Any]:
-        certificate, scores = self._solve(Ty), score_results(self._parts)
+        certificate, scores = self._solve(Ty), self._score(True)
         self._keep(scores.get("psnr"))
         return {
             "objective": certificate.objective,
@@ -96,7 +97,7 @@ class _ImageLane:
     def _solve(self, Ty: Any) -> Certificate:
         whole = Certificate()
         for part, problem, dual in zip(self._parts, self._problems, Ty, strict=True):
-            part.out[...], certificate = problem.conclude(dual)
+            part.out[...], certificate = problem.finish(dual)
             whole += certificate
         return whole
 
@@ -115,8 +116,10 @@ class ImageCourse:
     ) -> None:
         self._source, self._options, self._run = source, options, run
         self._gallery_path, self._title = gallery, title
-        self._request = make_request(options, run.seed)
-        self._settings = Settings(operator=operator, lam=options.lam, max_error=options.max_error)
+        self._denoising = make_options(options, run.seed)
+        self._solver = SolverOptions(
+            operator=operator, lam=options.lam, max_error=options.max_error
+        )
         self.operator = "sweep" if operator == "sweep" else "gradient"
         self.inputs: dict[str, Path | None] = {
             "the input": source,
@@ -126,7 +129,7 @@ class ImageCourse:
         is_scored = options.reference is not None or options.add_noise is not None
         self.score = "psnr" if is_scored else None
         self.has_tolerance = options.max_error is not None
-        self._parts: list[Part] = []
+        self._parts: list[Subproblem] = []
         self._gallery: Gallery | None = None
 
     @contextmanager
@@ -148,42 +151,44 @@ class ImageCourse:
 
     def lane(self, entrant: Entrant) -> _ImageLane:
         method = entrant.method
-        settings = replace(self._settings, method=method, lam=self._steps[method.name])
+        options = replace(self._solver, method=method, lam=self._steps[method.name])
         problems = [
-            make_problem(part.x, part.model, settings, self.operator, workers=self._workers)
+            make_problem(part.x, part.model, options, self.operator, workers=self._workers)
             for part in self._parts
         ]
 
         def keep(psnr: float | None) -> None:
             if self._gallery is not None:
-                self._gallery.add(entrant.label, self._first_result, psnr)
+                self._gallery.add(entrant.label, self._results[0], psnr)
 
-        goal = Goal(settings.max_error) if self.has_tolerance else None
-        return _ImageLane(self._parts, problems, self._weights, goal, keep)
+        tolerance = Tolerance(options.max_error) if self.has_tolerance else None
+        scores = partial(score, self._scenes, self._results)
+        return _ImageLane(self._parts, problems, self._weights, tolerance, scores, keep)
 
     def _read(self) -> None:
         image = read_image(self._source, _BYTES_PER_VALUE)
-        scenes = read_scenes(self._source, image, self._options, self._run.seed)
-        results = [np.empty(scene.pixels.shape) for scene in scenes]
+        scenes = self._scenes = read_scenes(self._source, image, self._options, self._run.seed)
+        results = self._results = [np.empty(scene.pixels.shape) for scene in scenes]
         weights = []
         for scene, out in zip(scenes, results, strict=True):
-            models = scene.choose_models(self._request, Settings(threads=self._run.threads))
+            x = scene.stack(scene.pixels)
+            models, _ = choose_models(x, self._denoising, SolverOptions(threads=self._run.threads))
             weights += [model.mu for model in models]
-            self._parts += cut_parts(scene.pixels, out, scene.layout, models, None, scene.reference)
+            self._parts += InMemory().subproblems(x, models, scene.stack(out))
         if 0 in weights:
-            cause = "--mu is 0" if self._request.mu else "the μ chosen is 0"
+            cause = "--mu is 0" if self._denoising.mu else "the μ chosen is 0"
             raise UsageError(
                 f"{input_name(self._source)}: {cause}, which leaves nothing to solve. "
                 "Pass a --mu above 0."
             )
-        self._weights = weights[0] if len(set(weights)) == 1 else weights
-        self._first_result = results[0]
+        self._weights = one_or_all(weights)
         if self._gallery_path is not None:
-            self._gallery = Gallery(scenes[0], psnr_of(self._parts, [p.x for p in self._parts]))
+            noisy = score(scenes, [scene.pixels for scene in scenes], with_ssim=False)
+            self._gallery = Gallery(scenes[0], noisy.get("psnr"))
 
     def _step_for(self, method: Method) -> float | None:
         """--lam; or None, for the method's default, if it needs a shorter step than the others."""
-        lam = self._settings.lam
+        lam = self._solver.lam
         part = min(self._parts, key=lambda one: longest_step(one.model, len(one.x), method))
         if lam and method.needs_short_step and lam > longest_step(part.model, len(part.x), method):
             short = choose_step(None, part.model, len(part.x), method)

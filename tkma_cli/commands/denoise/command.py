@@ -1,44 +1,17 @@
 """`tkma denoise`: its options and its help."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Typer
 
 from tkma_cli.commands.common.options import (
     MethodOptions,
-    Output,
     RunOptions,
     StopOptions,
     with_groups,
 )
-from tkma_cli.commands.denoise.options import ImageOptions
-from tkma_cli.runtime.errors import check_range
-
-
-@dataclass(frozen=True)
-class OutputOptions:
-    output: Output = None
-    quality: Annotated[int | None, Option(help="JPEG or WebP quality, from 1 to 100.")] = None
-    preview: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Also draw before, after and what was removed, side by side."),
-    ] = None
-
-    def __post_init__(self) -> None:
-        check_range("--quality", self.quality, at_least=1, at_most=100)
-
-
-@dataclass(frozen=True)
-class LargeOptions:
-    memory: Annotated[
-        str | None,
-        Option(metavar="SIZE", help="Use no more than this, such as 2GB, by working in blocks."),
-    ] = None
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Solve the blocks on this Dask cluster.")
-    ] = None
+from tkma_cli.commands.denoise.options import ImageOptions, LargeOptions, OutputOptions
 
 
 @with_groups

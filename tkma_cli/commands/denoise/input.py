@@ -1,19 +1,16 @@
 """From a file and the options to the arrays that the solver takes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from tkma_cli.commands.denoise.options import ImageOptions, parse_numbers
-from tkma_cli.denoising.axes import Layout, file_layout
-from tkma_cli.denoising.pipeline import Reference, choose_models
-from tkma_cli.denoising.quality import peak_of
-from tkma_cli.denoising.request import Request
-from tkma_cli.denoising.settings import Settings
-from tkma_cli.denoising.tv.model import Model
+from tkma_cli.denoising.axes import Layout
+from tkma_cli.denoising.metrics import Reference, joint_psnr, mean_ssim, peak_of
+from tkma_cli.denoising.options import Options
+from tkma_cli.denoising.stack import Stack, file_stack
 from tkma_cli.formats.files import input_name
 from tkma_cli.formats.images import ImageFile, Picture, read_image
 from tkma_cli.runtime.errors import InputError
@@ -30,35 +27,15 @@ class Scene:
     axis_weights: tuple[float, ...]
     reference: Reference | None
 
-    def choose_models(self, request: Request, settings: Settings) -> list[Model]:
-        frames_of = partial(self.layout.frames, self.pixels)
-        return choose_models(frames_of, self.layout, self.axis_weights, request, settings)
+    def stack(self, values: np.ndarray) -> Stack:
+        """Any array of the picture's shape, with the picture's axes."""
+        return Stack(values, self.layout, self.axis_weights)
 
 
-def make_request(options: ImageOptions, seed: int) -> Request:
-    mu, sigma = parse_numbers("--mu", options.mu), parse_numbers("--sigma", options.sigma)
-    return Request(mu, options.tv, sigma, options.strength, seed)
-
-
-def read_geometry(
-    shape: tuple[int, ...], labelled: str, spacing: Mapping[str, float], options: ImageOptions
-) -> tuple[Layout, tuple[float, ...]]:
-    """The layout and the axis weights, from the options or else the file. Says what it took."""
-    layout = file_layout(shape, labelled, options.axes)
-    if (asked := parse_numbers("--spacing", options.spacing)) is not None:
-        spacing = layout.name_spacing(asked)
-    elif "Z" not in layout.space or "Z" not in spacing:
-        # A flat image's resolution is print metadata as often as it is geometry.
-        spacing = {}
-    if layout.axes not in ("YX", "YXS") or (not labelled and len(shape) > 2):
-        steps = ", ".join(f"{axis} {spacing[axis]:g}" for axis in layout.space if axis in spacing)
-        guessed = options.axes is None and (not labelled or "Q" in labelled)
-        note(
-            f"Read as {layout.describe()}."
-            + (f" Spacing: {steps}." if steps else "")
-            + (" The file does not say; --axes sets another reading." if guessed else "")
-        )
-    return layout, layout.axis_weights(spacing)
+def make_options(given: ImageOptions, seed: int) -> Options:
+    mu, sigma = parse_numbers("--mu", given.mu), parse_numbers("--sigma", given.sigma)
+    spacing = parse_numbers("--spacing", given.spacing)
+    return Options(mu, given.tv, sigma, given.strength, seed, given.axes, spacing)
 
 
 def read_scenes(path: Path, image: ImageFile, options: ImageOptions, seed: int) -> list[Scene]:
@@ -68,21 +45,41 @@ def read_scenes(path: Path, image: ImageFile, options: ImageOptions, seed: int) 
         cleans = _read_reference(options.reference, path, image)
     elif options.add_noise is not None:
         cleans = image.pictures
-    scenes = []
+    scenes, wanted = [], make_options(options, seed)
     for picture, clean in zip(image.pictures, cleans, strict=True):
         pixels = _with_nan(picture)
         if options.add_noise:
             pixels = pixels + np.random.default_rng(seed).normal(0, options.add_noise, pixels.shape)
-        geometry = read_geometry(pixels.shape, picture.axes, picture.spacing, options)
+        stack = file_stack(pixels, picture.axes, picture.spacing, wanted)
         if picture.alpha is not None and picture.axes.endswith("SYX"):
-            _doubt_alpha(path, geometry[0])
+            _check_alpha_plane(path, stack.layout)
         reference = None if clean is None else _as_reference(clean, picture)
-        scenes.append(Scene(picture, pixels, *geometry, reference))
+        picture = picture.relabelled(stack.layout.axes, stack.layout.name_spacing(wanted.spacing))
+        scenes.append(Scene(picture, pixels, stack.layout, stack.axis_weights, reference))
     return scenes
 
 
-def _doubt_alpha(path: Path, layout: Layout) -> None:
-    """Planes of RGB and alpha are also what tifffile, unless told, makes of four grey slices."""
+def score(
+    scenes: Sequence[Scene], results: Sequence[np.ndarray], with_ssim: bool = True
+) -> dict[str, float | None]:
+    """The report's `psnr` and `ssim` of all the results together, if there is a reference."""
+    references = [scene.reference for scene in scenes if scene.reference is not None]
+    if not references:
+        return {}
+    cleans, peak = [reference.pixels for reference in references], references[0].peak
+    scores: dict[str, float | None] = {"psnr": joint_psnr(results, cleans, peak)}
+    if with_ssim:
+        scores["ssim"] = mean_ssim(_frames(scenes, results), _frames(scenes, cleans), peak)
+    return scores
+
+
+def _frames(scenes: Sequence[Scene], arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    stacks = map(Scene.stack, scenes, arrays)
+    return [frame for stack in stacks for at in stack.channels for frame in stack.frames(at)]
+
+
+def _check_alpha_plane(path: Path, layout: Layout) -> None:
+    """By default, tifffile saves a stack of four grey slices as planes of RGB and alpha."""
     cause = f"{input_name(path)}: the file marks its last plane as transparency"
     way_out = 'If it is a slice, save the stack with photometric="minisblack".'
     if "Z" in layout.axes and "S" not in layout.axes:

@@ -1,4 +1,4 @@
-"""Options of every command that denoises."""
+"""The options of `tkma denoise`. Every command that denoises takes `ImageOptions`."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
+from tkma_cli.commands.common.options import Output
 from tkma_cli.runtime.errors import UsageError, check_range
 
 
@@ -61,6 +62,30 @@ class ImageOptions:
 
     def __post_init__(self) -> None:
         check_range("--add-noise", self.add_noise, at_least=0)
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    output: Output = None
+    quality: Annotated[int | None, Option(help="JPEG or WebP quality, from 1 to 100.")] = None
+    preview: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Also draw before, after and what was removed, side by side."),
+    ] = None
+
+    def __post_init__(self) -> None:
+        check_range("--quality", self.quality, at_least=1, at_most=100)
+
+
+@dataclass(frozen=True)
+class LargeOptions:
+    memory: Annotated[
+        str | None,
+        Option(metavar="SIZE", help="Use no more than this, such as 2GB, by working in blocks."),
+    ] = None
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Solve the blocks on this Dask cluster.")
+    ] = None
 
 
 def parse_numbers(option: str, text: str | None) -> tuple[float, ...] | None:

@@ -1,39 +1,28 @@
 """The work of `tkma denoise`: read, solve, write and say how it went."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-
-import numpy as np
 
 from tkma_cli.commands.common.batch import Job, Record, check_distinct, plan_jobs, run_jobs
 from tkma_cli.commands.common.display import Display, complain
 from tkma_cli.commands.common.options import MethodOptions, RunOptions, StopOptions
 from tkma_cli.commands.common.status import DONE, TOLERANCE_NOT_MET
-from tkma_cli.commands.denoise.command import LargeOptions, OutputOptions
-from tkma_cli.commands.denoise.input import Scene, make_request, read_scenes
-from tkma_cli.commands.denoise.large_route import (
-    InBlocks,
-    Router,
-    check_whole_output,
-    parse_memory,
-    require_extra,
-    write_whole,
-)
-from tkma_cli.commands.denoise.options import ImageOptions
-from tkma_cli.denoising.pipeline import cut_parts, summarise
-from tkma_cli.denoising.scores import score_results
-from tkma_cli.denoising.settings import Settings
-from tkma_cli.denoising.tv.monitor import statistics
-from tkma_cli.denoising.tv.solver import Outcome, minimise
+from tkma_cli.commands.denoise.input import make_options, read_scenes, score
+from tkma_cli.commands.denoise.options import ImageOptions, LargeOptions, OutputOptions
+from tkma_cli.commands.denoise.output import blank_result, check_output, in_file_type, write_output
+from tkma_cli.denoising import pipeline
+from tkma_cli.denoising.tv.monitor import table_row
+from tkma_cli.denoising.tv.options import SolverOptions
+from tkma_cli.denoising.workspace import InMemory
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.formats.files import check_writable, output_name
 from tkma_cli.formats.images import IMAGE_SUFFIXES, ImageFile
+from tkma_cli.outofcore.route import InBlocks, Resources, parse_memory, read_if_it_fits
 from tkma_cli.runtime.errors import UsageError
-from tkma_cli.runtime.rounding import round_to
 
-# Working memory for each value: a dual and a result for tiles; a method's vectors for the whole.
+# Working memory for each value: of a solve in tiles, of one of the whole image, and of scoring.
 _TILED_BYTES, _WHOLE_BYTES, _SCORING_BYTES = 20, 160, 120
 
 
@@ -47,9 +36,9 @@ class Denoiser:
     run: RunOptions
 
     def __post_init__(self) -> None:
-        method, stop = self.method, self.stop
-        self.request = make_request(self.image, self.run.seed)
-        self.settings = Settings(
+        method, stop, threads = self.method, self.stop, self.run.threads
+        self.options = make_options(self.image, self.run.seed)
+        self.solver = SolverOptions(
             choose_method(
                 method.method, t=method.t, s=method.s, alpha=method.alpha, relax=method.relax
             ),
@@ -57,13 +46,10 @@ class Denoiser:
             self.image.lam,
             Stop(stop.tol, stop.max_iter, stop.max_evals),
             self.image.max_error,
-            self.run.threads,
+            threads,
         )
+        self.resources = Resources(parse_memory(self.large.memory), self.large.scheduler, threads)
         self.display = Display(self.run.quiet)
-        memory = parse_memory(self.large.memory)
-        self.router = Router(
-            memory, self.large.scheduler, self._bytes_per_value(), self.run.threads
-        )
 
     def denoise_all(self, inputs: Sequence[Path]) -> int:
         with self.display.listening():
@@ -81,92 +67,76 @@ class Denoiser:
             return run_jobs(jobs, self._denoise, self.display, self.run.report)
 
     def _denoise(self, job: Job) -> tuple[int, list[Record]]:
-        found = self.router.read(job)
+        found = read_if_it_fits(job.source, job.target, self._bytes_per_value(), self.resources)
         if isinstance(found, InBlocks):
-            return self._denoise_in_blocks(job, found)
-        return self._denoise_whole(job, found)
+            return self._finish(job, self._denoise_in_blocks(job, found), {})
+        return self._finish(job, *self._denoise_whole(job, found))
 
-    def _denoise_in_blocks(self, job: Job, decision: InBlocks) -> tuple[int, list[Record]]:
-        require_extra(
-            job.source, f"working in blocks, {decision.reason},", "dask", "distributed", "zarr"
-        )
-        from tkma_cli.commands.denoise.large_run import Order, denoise_in_blocks
+    def _denoise_in_blocks(self, job: Job, why: InBlocks) -> pipeline.Result:
+        from tkma_cli.outofcore.run import denoise_in_blocks, find_obstacle, needs_whole_image
 
-        order = Order(
-            self.image, self.outputs, self.request, self.settings, self.router, self.display
-        )
-        outcome, models = denoise_in_blocks(job, order, decision)
-        return self.conclude(job, outcome, summarise(outcome, models, self.settings))
+        extras = {
+            "--add-noise": self.image.add_noise,
+            "--reference": self.image.reference,
+            "--preview": self.outputs.preview,
+        }
+        obstacles = [needs_whole_image(name) for name, value in extras.items() if value is not None]
+        source, target = job.source, job.target
+        if obstacle := obstacles[0] if obstacles else find_obstacle(source, target, self.solver):
+            raise UsageError(f"{source}: is solved in blocks, {why.reason}, where {obstacle}.")
+        return denoise_in_blocks(source, target, self.options, self.solver, self.resources, why)
 
-    def _denoise_whole(self, job: Job, image: ImageFile) -> tuple[int, list[Record]]:
-        check_whole_output(image, job, self.outputs.quality)
+    def _denoise_whole(self, job: Job, image: ImageFile) -> tuple[pipeline.Result, Record]:
         scenes = read_scenes(job.source, image, self.image, self.run.seed)
-        results = [_blank_result(scene) for scene in scenes]
-        models = [scene.choose_models(self.request, self.settings) for scene in scenes]
+        image = replace(image, pictures=[scene.picture for scene in scenes])
+        check_output(image, job, self.outputs.quality)
+        outs, results = [blank_result(scene) for scene in scenes], []
+        solver = self.solver.shared_by(len(scenes))
         with self.display.table() as table:
-            parts = [
-                part
-                for scene, out, chosen in zip(scenes, results, models, strict=True)
-                for part in cut_parts(
-                    scene.pixels, out, scene.layout, chosen, table, scene.reference
-                )
-            ]
-            outcome = minimise(parts, self.settings)
-            scores = score_results(parts)
-            last_row = statistics(outcome.effort, outcome.certificate)
+            for scene, out in zip(scenes, outs, strict=True):
+                x, workspace = scene.stack(scene.pixels), InMemory(table, scene.reference)
+                results.append(pipeline.run(x, scene.stack(out), self.options, solver, workspace))
+            result, scores = pipeline.Result.join(results), score(scenes, outs)
+            last_row = table_row(result.solution.statistics, result.solution.certificate)
             table.show(last_row | {"PSNR": scores["psnr"]} if scores else last_row)
-        finished = [_finish(scene, out) for scene, out in zip(scenes, results, strict=True)]
-        write_whole(image, finished, scenes[0].layout, job, self.outputs.quality)
+        outs = list(map(in_file_type, scenes, outs))
+        write_output(image, outs, job, self.outputs.quality)
         if self.outputs.preview is not None:
             from tkma_cli.commands.figures.preview import draw_preview
 
-            draw_preview(self.outputs.preview, scenes[0], finished[0])
-        record = summarise(outcome, [model for chosen in models for model in chosen], self.settings)
-        return self.conclude(job, outcome, record | scores)
+            draw_preview(self.outputs.preview, scenes[0], outs[0])
+        return result, scores
 
     def _bytes_per_value(self) -> int:
-        in_tiles = self.settings.allows_tiles
+        in_tiles = self.solver.allows_tiles
         scored = self.image.reference is not None or self.image.add_noise is not None
         return max(_TILED_BYTES if in_tiles else _WHOLE_BYTES, _SCORING_BYTES * scored)
 
-    def conclude(self, job: Job, outcome: Outcome, record: Record) -> tuple[int, list[Record]]:
+    def _finish(
+        self, job: Job, result: pipeline.Result, scores: Record
+    ) -> tuple[int, list[Record]]:
         """Say in plain words what was done, and give the job's status and its report."""
-        target = output_name(job.target)
-        certificate = outcome.certificate
-        scores = f" PSNR {record['psnr']:.2f} dB." if "psnr" in record else ""
-        if record.get("ssim") is not None:
-            scores += f" SSIM {record['ssim']:.3f}."
+        target, certificate = output_name(job.target), result.solution.certificate
+        scored = f" PSNR {scores['psnr']:.2f} dB." if scores else ""
+        if scores.get("ssim") is not None:
+            scored += f" SSIM {scores['ssim']:.3f}."
         self.display.say(
             f"Wrote {target}. Its values moved by {certificate.change:.3g} on average (RMS), and "
             f"are proved to be within {certificate.error_bound:.3g} of the exact answer. "
-            f"Solving took {outcome.seconds:.2f} s.{scores}"
+            f"Solving took {result.seconds:.2f} s.{scored}"
         )
-        records: list[Record] = [{"input": str(job.source), "output": str(job.target), **record}]
+        names = {"input": str(job.source), "output": str(job.target)}
+        record = {**names, **result.report(self.solver), **scores}
         budget_only = self.stop.is_budget_only and self.image.max_error is None
-        if outcome.status == "converged" or (outcome.status == "limit" and budget_only):
-            return DONE, records
-        complain(f"{target}: {self._explain_shortfall(outcome)}", "Warning")
-        return TOLERANCE_NOT_MET, records
+        if record["status"] == "converged" or (record["status"] == "limit" and budget_only):
+            return DONE, [record]
+        complain(f"{target}: {self._explain_shortfall(record)}", "Warning")
+        return TOLERANCE_NOT_MET, [record]
 
-    def _explain_shortfall(self, outcome: Outcome) -> str:
-        if outcome.status == "diverged":
+    def _explain_shortfall(self, record: Record) -> str:
+        if record["status"] == "diverged":
             return f"{self.method.method} diverged. Try its default parameters."
         return (
-            f"the tolerance was not met in {outcome.effort.iterations:,} iterations. "
+            f"the tolerance was not met in {record['iterations']:,} iterations. "
             "Raise --max-iter or --max-evals, loosen the tolerance, or try --method fista."
         )
-
-
-def _blank_result(scene: Scene) -> np.ndarray:
-    """An array for the result, holding the missing values already. Scores need it unrounded."""
-    original = scene.picture.pixels
-    if scene.reference is not None:
-        return np.full(original.shape, np.nan)
-    if scene.pixels.dtype.kind == "f":
-        return np.array(original)
-    return np.empty(original.shape, original.dtype)
-
-
-def _finish(scene: Scene, result: np.ndarray) -> np.ndarray:
-    original = scene.picture.pixels
-    return result if scene.reference is None else round_to(result, original.dtype, original)

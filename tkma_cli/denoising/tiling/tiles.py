@@ -13,7 +13,7 @@ HALO = {2: 8, 3: 4}
 
 @dataclass(frozen=True)
 class Tile:
-    """Boxes in the whole image: what is read, where the dual moves, and what is written back."""
+    """Boxes in the whole image: `window` is read, `free` is solved for, `kept` is written back."""
 
     window: Box
     free: Box
@@ -25,7 +25,7 @@ def tile_size(shape: tuple[int, ...]) -> tuple[int, ...]:
     channels, *space = shape
     room = _TILE_VALUES[len(space)] / channels
     size = list(space)
-    # Short axes first: they leave their share to the others.
+    # Short axes first, so that the room they do not use goes to the others.
     for done, axis in enumerate(sorted(range(len(space)), key=space.__getitem__)):
         pieces = max(1, round(space[axis] / room ** (1 / (len(space) - done))))
         size[axis] = math.ceil(space[axis] / pieces)
@@ -35,26 +35,26 @@ def tile_size(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def overlapping_tiles(space: tuple[int, ...], size: tuple[int, ...], halo: int) -> list[Tile]:
     """For the first pass: each is solved as an image of its own, and its halo is thrown away."""
-    windows = ((_grow(core, halo, halo, space), core) for core in _cut(space, size))
+    windows = ((grow(core, halo, halo, space), core) for core in _cut(space, size))
     return [Tile(window, window, core) for window, core in windows]
 
 
-def shifted_tiles(space: tuple[int, ...], size: tuple[int, ...], turn: int) -> list[Tile]:
-    """For a further pass: tiles that hold the dual on their first faces, and so never interact.
+def shifted_tiles(space: tuple[int, ...], size: tuple[int, ...], number: int) -> list[Tile]:
+    """For a later pass. Each holds the dual on its first faces fixed, so tiles are independent.
 
-    The cuts move with each turn. Within one turn more than there are axes, every pixel is free.
+    The cuts shift with each pass, so that any (axes + 1) passes in a row free every pixel.
     """
     tiles = []
-    for core in _cut(space, size, shift=turn % (len(space) + 1) / (len(space) + 1)):
+    for core in _cut(space, size, shift=number % (len(space) + 1) / (len(space) + 1)):
         free = tuple(slice(part.start + (part.start > 0), part.stop) for part in core)
         if all(part.start < part.stop for part in free):
-            tiles.append(Tile(_grow(core, 0, 1, space), free, free))
+            tiles.append(Tile(grow(core, 0, 1, space), free, free))
     return tiles
 
 
 def certifying_tiles(space: tuple[int, ...], size: tuple[int, ...]) -> list[Tile]:
-    """Each with the one pixel around it that its share of the whole certificate depends on."""
-    return [Tile(_grow(core, 1, 1, space), core, core) for core in _cut(space, size)]
+    """For the certificate, which needs one pixel around each tile."""
+    return [Tile(grow(core, 1, 1, space), core, core) for core in _cut(space, size)]
 
 
 def _cut(space: tuple[int, ...], size: tuple[int, ...], shift: float = 0) -> list[Box]:
@@ -65,7 +65,8 @@ def _cut(space: tuple[int, ...], size: tuple[int, ...], shift: float = 0) -> lis
     return list(product(*map(pieces, space, size)))
 
 
-def _grow(box: Box, before: int, after: int, space: tuple[int, ...]) -> Box:
+def grow(box: Box, before: int, after: int, space: tuple[int, ...]) -> Box:
+    """The box with margins, as far as they lie within `space`."""
     return tuple(
         slice(max(part.start - before, 0), min(part.stop + after, length))
         for part, length in zip(box, space, strict=True)

@@ -1,4 +1,4 @@
-"""The duality gap, what it proves, and the stop rule built on it.
+"""The duality gap, what it proves, and the stopping rule built on it.
 
 For a dual p inside its constraint and u = x − Bᵀp, the gap is μ·TV(u) − ⟨Bu, p⟩ ≥ ‖u − u*‖².
 """
@@ -14,7 +14,7 @@ from tkma_cli.engine.driver import Progress
 
 # By default the certified distance may be this share of the RMS of u − x.
 DEFAULT_SHARE = 0.03
-# A float32 run that is still short of its goal by now goes on in float64.
+# After this many evaluations, a float32 run that has not converged goes on in float64.
 FLOAT32_EVALUATIONS = 4000
 
 
@@ -59,8 +59,8 @@ class Certificate:
 
 
 @dataclass(frozen=True)
-class Goal:
-    """A certified distance: `max_error`, or else `share` of the change."""
+class Tolerance:
+    """The largest error bound allowed: `max_error`, or else `share` of the RMS of u − x."""
 
     max_error: float | None = None
     share: float = DEFAULT_SHARE
@@ -71,11 +71,11 @@ class Goal:
     def is_met(self, certificate: Certificate) -> bool:
         return certificate.error_bound <= self.allowed(certificate)
 
-    def tightened(self, factor: float) -> "Goal":
-        return Goal(self.max_error and self.max_error * factor, self.share * factor)
+    def tightened(self, factor: float) -> "Tolerance":
+        return Tolerance(self.max_error and self.max_error * factor, self.share * factor)
 
     def allows_float32(self, mu: float, low: float, high: float) -> bool:
-        """Whether the goal lies well above the level at which a float32 bound stalls."""
+        """Whether the tolerance lies well above the level at which a float32 bound stalls."""
         single = np.finfo(np.float32)
         size = max(abs(low), abs(high))
         stall = math.sqrt(mu * float(single.eps) * size)
@@ -84,15 +84,16 @@ class Goal:
 
 
 class CertifiedStop:
-    """The driver's `accept`. It certifies only as often as the bound's trend calls for.
+    """The driver's `accept`: whether the error bound meets the tolerance.
 
-    The first check comes after `first` evaluations.
+    A certificate costs about one evaluation, so it is computed first after `first` evaluations,
+    and then only when the bound could have fallen far enough.
     """
 
     def __init__(
-        self, certify: Callable[[np.ndarray], Certificate], goal: Goal, first: int = 1
+        self, certify: Callable[[np.ndarray], Certificate], tolerance: Tolerance, first: int = 1
     ) -> None:
-        self._certify, self._goal = certify, goal
+        self._certify, self._goal = certify, tolerance
         self._due: float = first
         self.latest = Certificate()
 

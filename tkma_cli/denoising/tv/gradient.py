@@ -4,19 +4,19 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from tkma_cli.denoising.tv.certificate import Certificate
-from tkma_cli.denoising.tv.model import Model
+from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.problem import inner_radius
 from tkma_cli.engine.methods import Method
 from tkma_cli.engine.operator import ArraySpace
 from tkma_cli.runtime.errors import UsageError
 
 
-def longest_step(model: Model, channels: int, method: Method) -> float:
+def longest_step(model: RofModel, channels: int, method: Method) -> float:
     """The limit on λ: 2/L, or 1/L for a method that needs a short step."""
     return (1 if method.needs_short_step else 2) / model.lipschitz(channels)
 
 
-def choose_step(lam: float | None, model: Model, channels: int, method: Method) -> float:
+def choose_step(lam: float | None, model: RofModel, channels: int, method: Method) -> float:
     limit = longest_step(model, channels, method)
     if lam is None:
         return 0.999 * limit
@@ -34,7 +34,7 @@ class GradientProblem(ArraySpace):
     def __init__(
         self,
         x: np.ndarray,
-        model: Model,
+        model: RofModel,
         lam: float,
         dtype: DTypeLike = np.float64,
         dual: np.ndarray | None = None,
@@ -62,7 +62,7 @@ class GradientProblem(ArraySpace):
     def estimate(self, y: np.ndarray) -> Certificate:
         return self._certify(y, self._image(y))
 
-    def conclude(self, y: np.ndarray) -> tuple[np.ndarray, Certificate]:
+    def finish(self, y: np.ndarray) -> tuple[np.ndarray, Certificate]:
         y = np.asarray(y, np.float64)
         u = self._image(y)
         return self._model.restore(np.where(self._known, u, np.nan)), self._certify(y, u)
@@ -93,7 +93,7 @@ class GradientProblem(ArraySpace):
         return weights * (self._known & neighbours)
 
     def _gradient(self, u: np.ndarray) -> np.ndarray:
-        """Bu. Flat differences are the quickest; those that wrap around are then cleared."""
+        """Bu. Differences are quickest on the flattened array; those across a border are zeroed."""
         field = np.empty((u.ndim - 1, *u.shape), u.dtype)
         flat = u.ravel()
         for axis, (part, stride) in enumerate(zip(field, self._strides(), strict=True), start=1):

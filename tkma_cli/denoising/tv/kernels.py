@@ -1,7 +1,8 @@
 """The sweep and its certificate, compiled, on the arrays that `packing` lays out.
 
 An image here is (channels, slabs, rows, columns), and a dual has the space axes in front of that.
-The weights come as tuples, whose lengths Numba knows, so the loops over axes and channels unroll.
+`along` weights the axes, and `across` the channels. They are tuples, whose lengths Numba knows,
+so the loops over them unroll.
 NaN marks both missing values and the border: a difference with it counts as zero.
 """
 
@@ -27,27 +28,27 @@ def _offsets(image: np.ndarray, axes: int, sideways: int) -> Offsets:
 
 
 @inline
-def _rebuild(
+def _adjoint(
     x: np.ndarray, p: np.ndarray, at: int, after: Offsets, along: Weights, u: np.ndarray, c: int
 ) -> Vector:
-    """Bᵀp for one channel, short of its weight, in the precision of u."""
-    outflow = like(u, 0)
+    """Bᵀp (minus the divergence) for channel c, before its weight, in the precision of u."""
+    adjoint = like(u, 0)
     for a in range(len(along)):
         edge = a * x.size + c * (x.size // len(x)) + at
-        outflow += (like(u, load(p, edge)) - load(p, edge + after[a])) * along[a]
-    return outflow
+        adjoint += (like(u, load(p, edge)) - load(p, edge + after[a])) * along[a]
+    return adjoint
 
 
 @inline
 def _relax_edges(
-    u: np.ndarray, p: np.ndarray, at: int, before: Offsets, pace: Vector, along: Weights
+    u: np.ndarray, p: np.ndarray, at: int, before: Offsets, step: Vector, along: Weights
 ) -> None:
     """The anisotropic model: solve for each edge in turn."""
-    here = load_as(u, at, pace)
+    here = load_as(u, at, step)
     for a in range(len(along)):
-        there, old = load_as(u, at - before[a], pace), load_as(p, a * u.size + at, pace)
+        there, old = load_as(u, at - before[a], step), load_as(p, a * u.size + at, step)
         slope = here - there
-        new = lanes.maximum(lanes.minimum(old + slope * (pace * (1 / along[a])), 1), -1)
+        new = lanes.maximum(lanes.minimum(old + slope * (step * (1 / along[a])), 1), -1)
         new = lanes.where_known(slope, new, old)
         store(p, a * u.size + at, new)
         here += (new - old) * -along[a]
@@ -61,33 +62,33 @@ def _relax_ball(
     p: np.ndarray,
     at: int,
     before: Offsets,
-    pace: Vector,
+    step: Vector,
     along: Weights,
     across: Weights,
     radius: float,
 ) -> None:
     """The other models: a projected gradient step on all of a pixel's edges."""
     size = u.shape[1] * u.shape[2] * u.shape[3]
-    moved = lanes.registers(pace, _MOST_EDGES)
-    squared = like(pace, 1e-30)
+    moved = lanes.registers(step, _MOST_EDGES)
+    squared = like(step, 1e-30)
     for c in range(len(across)):
-        here = load_as(u, c * size + at, pace)
+        here = load_as(u, c * size + at, step)
         for a in range(len(along)):
-            slope = here - load_as(u, c * size + at - before[a], pace)
-            old = load_as(p, a * u.size + c * size + at, pace)
-            new = lanes.where_known(slope, old + slope * (pace * (along[a] * across[c])), old)
+            slope = here - load_as(u, c * size + at - before[a], step)
+            old = load_as(p, a * u.size + c * size + at, step)
+            new = lanes.where_known(slope, old + slope * (step * (along[a] * across[c])), old)
             moved[c * len(along) + a] = new
             squared += new * new
     shrink = lanes.minimum(lanes.inverse_sqrt(squared) * radius, 1)
     for c in range(len(across)):
-        here = load_as(u, c * size + at, pace)
+        here = load_as(u, c * size + at, step)
         for a in range(len(along)):
             edge, there = a * u.size + c * size + at, c * size + at - before[a]
             new = moved[c * len(along) + a] * shrink
-            change = new - load_as(p, edge, pace)
+            change = new - load_as(p, edge, step)
             store(p, edge, new)
             here += change * -(along[a] * across[c])
-            store(u, there, load_as(u, there, pace) + change * (along[a] * across[c]))
+            store(u, there, load_as(u, there, step) + change * (along[a] * across[c]))
         store(u, c * size + at, here)
 
 
@@ -97,15 +98,15 @@ def _relax(
     p: np.ndarray,
     at: int,
     before: Offsets,
-    pace: Vector,
+    step: Vector,
     along: Weights,
     across: Weights,
     radius: float | None,
 ) -> None:
     if radius is None:
-        _relax_edges(u, p, at, before, pace, along)
+        _relax_edges(u, p, at, before, step, along)
     else:
-        _relax_ball(u, p, at, before, pace, along, across, radius)
+        _relax_ball(u, p, at, before, step, along, across, radius)
 
 
 @kernel
@@ -117,28 +118,28 @@ def sweep(
     along: Weights,
     across: Weights,
     radius: float | None,
-    paces: np.ndarray,
-    fresh: Span,
+    steps: np.ndarray,
+    rebuilt: Span,
     slabs: Span,
     rows: Span,
     sweeps: int,
 ) -> None:
-    """Copy `source` to p and rebuild u in the `fresh` slabs; sweep p and u in `slabs` and `rows`.
+    """In the `rebuilt` slabs, copy `source` to p and compute u. Then sweep `slabs` and `rows`.
 
-    Each sweep follows one slab behind the one before, which gives the result of whole sweeps in
-    turn while the slabs are still in cache. `paces` is each column's step; `radius` is None for
-    the anisotropic model.
+    The sweeps run together, each one slab behind the last. That equals running them one after
+    another, but keeps the slabs in cache. `steps` has each column's step size; `radius` is None
+    for the anisotropic model.
     """
     half, size = x.shape[3] // 2, x.size // len(x)
-    for front in range(min(fresh[0], slabs[0]), max(fresh[1], slabs[1] + sweeps - 1)):
-        for row in range(max(rows[0] - 1, 0), rows[1] if fresh[0] <= front < fresh[1] else 0):
+    for front in range(min(rebuilt[0], slabs[0]), max(rebuilt[1], slabs[1] + sweeps - 1)):
+        for row in range(max(rows[0] - 1, 0), rows[1] if rebuilt[0] <= front < rebuilt[1] else 0):
             for odd in range(2):
                 first = (front * x.shape[2] + row) * 2 * half + odd * half
                 after = _offsets(x, len(along), 1 - half if odd else half)
                 for c in range(len(across)):
                     for at in range(first, first + half, WIDTH):
-                        outflow = _rebuild(x, source, at, after, along, u, c)
-                        store(u, c * size + at, load(x, c * size + at) - outflow * across[c])
+                        adjoint = _adjoint(x, source, at, after, along, u, c)
+                        store(u, c * size + at, load(x, c * size + at) - adjoint * across[c])
                         for a in range(len(along)):
                             edge = a * x.size + c * size + at
                             store(p, edge, load(source, edge))
@@ -149,11 +150,11 @@ def sweep(
                     before = _offsets(x, len(along), half if odd else 1 - half)
                     column, end = odd * half, odd * half + half
                     while column + WIDTH < end:
-                        wide = lanes.load_double(paces, column)
+                        wide = lanes.load_double(steps, column)
                         _relax(u, p, first + column, before, wide, along, across, radius)
                         column += 2 * WIDTH
                     if column < end:
-                        narrow = load(paces, column)
+                        narrow = load(steps, column)
                         _relax(u, p, first + column, before, narrow, along, across, radius)
 
 
@@ -189,12 +190,12 @@ def certify(
                     for column in range(odd * half, odd * half + half, WIDTH):
                         at, weight = first + column, like(ring, load(counted, column))
                         given = like(ring, load(x, c * size + at))
-                        outflow = _rebuild(x, p, at, after, along, ring, c) * across[c]
-                        store(ring, c * 2 * slab_size + at + shift, given - outflow)
+                        adjoint = _adjoint(x, p, at, after, along, ring, c) * across[c]
+                        store(ring, c * 2 * slab_size + at + shift, given - adjoint)
                         if slab >= slabs[0]:
-                            store(u, c * size + at, given - outflow)
+                            store(u, c * size + at, given - adjoint)
                         values += nan_to_zero(given * 0 + weight)
-                        change += outflow * outflow * weight
+                        change += adjoint * adjoint * weight
                         size_of_x += nan_to_zero(given * given) * weight
             if slab < slabs[0] or row < rows[0]:
                 continue

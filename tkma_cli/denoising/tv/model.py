@@ -1,8 +1,9 @@
-"""The problem: minimise ½‖u − x‖² + μ·TV(u).
+"""The Rudin-Osher-Fatemi (ROF) model: minimise ½‖u − x‖² + μ·TV(u).
 
 Throughout this package an image is an array (channels, *space) with two or three space axes, and a
 dual is (space axes, channels, *space). Operators work on x/μ, so a dual lies in the unit ball.
-A value that is not finite is missing: it has no edges, so it neither moves nor moves others.
+B is the weighted gradient, and an edge is a pair of neighbouring pixels.
+A value that is not finite is missing: no difference is taken with it, so it affects nothing.
 """
 
 from dataclasses import dataclass
@@ -10,13 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 TV_KINDS = ("anisotropic", "isotropic", "colour")
-MOST_COUPLED_CHANNELS = 4
 # Colour varies more slowly than brightness, so its differences cost more.
 OPPONENT_WEIGHT = 2.5
 
 
 @dataclass(frozen=True)
-class Model:
+class RofModel:
     """`axis_weights` multiply the differences along each space axis: 1 / its relative spacing."""
 
     tv: str
@@ -24,7 +24,7 @@ class Model:
     axis_weights: tuple[float, ...] = (1.0, 1.0)
 
     def channel_weights(self, channels: int) -> tuple[float, ...]:
-        """One weight for each channel that shares a constraint."""
+        """A weight for each of the channels that TV couples: all under colour TV, else one."""
         return (1.0,) + (OPPONENT_WEIGHT,) * (channels - 1) if self.tv == "colour" else (1.0,)
 
     def lipschitz(self, channels: int) -> float:
@@ -62,7 +62,7 @@ def cosine_basis(length: int) -> np.ndarray:
 
 
 def _mix(matrix: np.ndarray, image: np.ndarray, out: np.ndarray) -> None:
-    # Not a matrix product: BLAS would start threads of its own, and skip a NaN under a zero.
+    # BLAS would start threads of its own, and may skip a NaN whose weight is zero.
     planes = np.asarray(image, matrix.dtype, order="C")
     for row, target in zip(matrix, out, strict=True):
         np.multiply(planes[0], row[0], out=target, casting="unsafe")

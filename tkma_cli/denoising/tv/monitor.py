@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tkma_cli.denoising.quality import psnr
+from tkma_cli.denoising.metrics import psnr
 from tkma_cli.denoising.tv.certificate import Certificate
-from tkma_cli.denoising.tv.statistics import Effort
+from tkma_cli.denoising.tv.statistics import Statistics
 
 
 class Table(Protocol):
@@ -19,7 +19,7 @@ class Table(Protocol):
 
 @dataclass(frozen=True)
 class Monitor:
-    """`reference` is the clean counterpart of the image being solved, and `peak` its white."""
+    """`reference` is the clean counterpart of the image being solved, and `peak` its full scale."""
 
     table: Table | None = None
     label: str = ""
@@ -33,9 +33,13 @@ class Monitor:
         return self.table is not None and self.table.due()
 
     def show(
-        self, effort: Effort, certificate: Certificate, image: np.ndarray | None, place: str = ""
+        self,
+        statistics: Statistics,
+        certificate: Certificate,
+        image: np.ndarray | None,
+        place: str = "",
     ) -> None:
-        row = statistics(effort, certificate)
+        row = table_row(statistics, certificate)
         if self.reference is not None and image is not None:
             row["PSNR"] = psnr(image, self.reference, self.peak)
         if where := ", ".join(filter(None, (self.label, place))):
@@ -44,11 +48,11 @@ class Monitor:
             self.table.show(row)
 
 
-def statistics(effort: Effort, certificate: Certificate) -> dict[str, Any]:
+def table_row(statistics: Statistics, certificate: Certificate) -> dict[str, Any]:
     return {
-        "iteration": effort.iterations,
-        "evaluations": effort.evaluations,
+        "iteration": statistics.iterations,
+        "evaluations": statistics.evaluations,
         "objective": certificate.objective,
-        "residual": effort.residual,
+        "residual": statistics.residual,
         "error bound": certificate.error_bound,
     }

@@ -1,7 +1,7 @@
-"""A head start from a smaller copy of the image.
+"""A warm start from the solution for a half-size copy of the image.
 
-A large μ makes wide flat regions, and an iteration carries news only a few pixels across them. At
-half the size they are half as wide, and a sweep costs a quarter as much.
+A large μ makes wide flat regions. These converge slowly, since an iteration couples only nearby
+pixels. At half the size they are half as wide, and a sweep costs a quarter as much.
 """
 
 from collections.abc import Callable
@@ -9,23 +9,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from tkma_cli.denoising.tv.certificate import CertifiedStop, Goal
-from tkma_cli.denoising.tv.model import Model
-from tkma_cli.denoising.tv.problem import Problem
+from tkma_cli.denoising.tv.certificate import CertifiedStop, Tolerance
+from tkma_cli.denoising.tv.model import RofModel
+from tkma_cli.denoising.tv.problem import DualProblem
 from tkma_cli.engine.driver import Stop, run
 from tkma_cli.engine.methods import Method
 
-MakeProblem = Callable[[np.ndarray, Model, np.ndarray | None], Problem]
+MakeProblem = Callable[[np.ndarray, RofModel, np.ndarray | None], DualProblem]
 
-# It pays once μ reaches this share of the mean difference between neighbours, and a further
-# level each time that doubles. By the number of axes: more neighbours make wider regions.
+# By the number of axes: the ratio of μ to the mean difference between neighbours from which a
+# coarse level saves time. Each doubling of the ratio adds another level.
 _STRONG = {2: 0.9, 3: 0.45}
 _SHORTEST_HALVED = 32
 _LEVEL = Stop(max_evals=256)
 
 
 def coarse_start(
-    x: np.ndarray, model: Model, method: Method, make_problem: MakeProblem, level: int = 0
+    x: np.ndarray, model: RofModel, method: Method, make_problem: MakeProblem, level: int = 0
 ) -> np.ndarray | None:
     """A dual to start from, or None where that would not pay."""
     strongest = max(model.axis_weights)
@@ -44,7 +44,7 @@ def coarse_start(
         small, coarser, coarse_start(small, coarser, method, make_problem, level + 1)
     )
     ended = run(
-        method, problem, problem.start, _LEVEL, accept=CertifiedStop(problem.estimate, Goal())
+        method, problem, problem.start, _LEVEL, accept=CertifiedStop(problem.estimate, Tolerance())
     )
     if ended.status == "diverged":
         return None
@@ -79,7 +79,7 @@ def _shrink(x: np.ndarray, halved: list[bool]) -> np.ndarray:
 
 
 def _enlarge(dual: np.ndarray, halved: list[bool], shape: tuple[int, ...]) -> np.ndarray:
-    """An edge between two pairs keeps its flow; one within a pair takes the mean of the two."""
+    """Edges between pairs of pixels take the coarse dual; edges within a pair interpolate it."""
     for own in np.flatnonzero(halved)[::-1].tolist():
         axis, length = own + 2, shape[own + 1]
         larger = np.empty((*dual.shape[:axis], length, *dual.shape[axis + 1 :]), dual.dtype)

@@ -1,7 +1,7 @@
 """The memory layout of the sweep.
 
-Each row holds its even columns and then its odd ones. Pixels of one parity share no neighbour, so
-half a row is swept as whole vectors. A border surrounds the image: NaN in x, and zero in a dual.
+Each row holds its even columns and then its odd ones. Pixels of one parity are not neighbours, so
+half a row is updated in SIMD vectors. The image has a border: NaN in x, and zero in a dual.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from tkma_cli.runtime.lanes import WIDTH, load, store
 SPARE_COLUMNS = 2
 
 
-class Grid:
+class Packing:
     """Where an image of a given size lies in the packed array (slabs, rows, columns).
 
     A slab is a plane of a volume, or a single row of a flat image.
@@ -39,7 +39,7 @@ class Grid:
         return np.concatenate([row[::2], row[1::2]])
 
     def interior(self, padded: np.ndarray) -> np.ndarray:
-        """The image within an array that has the border, but its columns in their own order."""
+        """The view without the border, of an array whose columns are in their natural order."""
         rows = slice(1, -1) if self._is_volume else 0
         return padded[..., 1:-1, rows, : self._space[-1]]
 
@@ -54,7 +54,7 @@ def split(padded: np.ndarray, packed: np.ndarray) -> None:
     _reorder(padded.reshape(-1), packed.reshape(-1), padded.shape[-1], True)
 
 
-def weave(packed: np.ndarray, padded: np.ndarray) -> None:
+def interleave(packed: np.ndarray, padded: np.ndarray) -> None:
     _reorder(padded.reshape(-1), packed.reshape(-1), padded.shape[-1], False)
 
 

@@ -1,4 +1,4 @@
-"""What the solver asks of either operator."""
+"""The dual of the ROF problem, as a fixed-point operator T. See `gradient` and `sweep`."""
 
 from typing import Protocol
 
@@ -9,15 +9,15 @@ from tkma_cli.engine.operator import Operator
 from tkma_cli.runtime.boxes import Box
 
 
-class Problem(Operator[np.ndarray], Protocol):
-    """An operator on one image's duals. Only an output of T is sure to be inside the constraint."""
+class DualProblem(Operator[np.ndarray], Protocol):
+    """The y that these methods take must be an output of T: other iterates may be infeasible."""
 
     start: np.ndarray
 
     def estimate(self, y: np.ndarray) -> Certificate:
-        """The certificate in the working precision: enough to steer by."""
+        """The certificate in the working precision, which is enough to decide when to stop."""
 
-    def conclude(self, y: np.ndarray) -> tuple[np.ndarray, Certificate]:
+    def finish(self, y: np.ndarray) -> tuple[np.ndarray, Certificate]:
         """The image, NaN where missing, and its certificate summed in float64."""
 
     def dual(self, y: np.ndarray) -> np.ndarray:
@@ -30,5 +30,5 @@ def crop(array: np.ndarray, box: Box) -> np.ndarray:
 
 
 def inner_radius(dtype: np.dtype) -> float:
-    """A ball so much smaller than the unit ball that a rounded projection stays inside that."""
+    """Just under 1, so that a projection stays in the unit ball despite rounding."""
     return 1 - 8 * float(np.finfo(dtype).eps)

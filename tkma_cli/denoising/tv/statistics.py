@@ -1,4 +1,4 @@
-"""The work that a solve took, added up over tiles, channels and passes."""
+"""Counts of a solve's work, added up over tiles, channels and passes."""
 
 import math
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from tkma_cli.engine.driver import Progress, Run, Stop
 
 
 @dataclass(frozen=True)
-class Effort:
+class Statistics:
     iterations: int = 0
     evaluations: int = 0
     residual: float = 0.0
@@ -21,9 +21,9 @@ class Effort:
         return cls(now.iterations, now.evaluations, now.step.residual, diverged)
 
     @classmethod
-    def side_by_side(cls, efforts: Iterable["Effort"]) -> Self:
-        """Of separate pieces: the longest run, and the length of all their residuals together."""
-        pieces = list(efforts)
+    def in_parallel(cls, solves: Iterable["Statistics"]) -> Self:
+        """Of independent solves: the longest run, and the norm of all their residuals."""
+        pieces = list(solves)
         return cls(
             max((piece.iterations for piece in pieces), default=0),
             max((piece.evaluations for piece in pieces), default=0),
@@ -31,7 +31,8 @@ class Effort:
             any(piece.diverged for piece in pieces),
         )
 
-    def then(self, later: "Effort") -> "Effort":
+    def then(self, later: "Statistics") -> "Statistics":
+        """Of this solve, followed by a later one of the same problem."""
         return replace(
             later,
             iterations=self.iterations + later.iterations,

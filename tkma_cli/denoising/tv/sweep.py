@@ -8,17 +8,18 @@ from numpy.typing import DTypeLike
 
 from tkma_cli.denoising.tv import kernels
 from tkma_cli.denoising.tv.certificate import Certificate
-from tkma_cli.denoising.tv.model import Model
-from tkma_cli.denoising.tv.packing import Grid, split, weave
+from tkma_cli.denoising.tv.model import RofModel
+from tkma_cli.denoising.tv.packing import Packing, interleave, split
 from tkma_cli.denoising.tv.problem import crop, inner_radius
 from tkma_cli.engine.fused import FusedSpace
 from tkma_cli.engine.methods import Method, choose_method
+from tkma_cli.runtime import linalg
 from tkma_cli.runtime.boxes import Box
 from tkma_cli.runtime.buffers import Buffers
 from tkma_cli.runtime.threads import SERIAL, Workers
 
-# Several sweeps to an evaluation spread the method's own vector work. There are fewer where
-# momentum between them is worth more than that.
+# Sweeps in one evaluation of T. More of them dilute the cost of the method's own vector work.
+# A method with momentum gains more from frequent updates, and takes fewer.
 _SWEEPS, _FEWER_SWEEPS = 8, 4
 OVER_RELAXATION = {"anisotropic": 1.5, "isotropic": 1.9, "colour": 1.9}
 # A thread's share of a sweep, in values and in slabs.
@@ -26,15 +27,15 @@ _BAND_VALUES, _BAND_SLABS = 2**18, 16
 
 
 class SweepProblem(FusedSpace):
-    """Only the dual of the pixels in `box` moves, and only they are certified and returned.
+    """Solves for the pixels in `box`, holding the dual of the others fixed.
 
-    With `workers`, a large image is swept in bands: first every other one, then the rest.
+    With `workers`, a large image is swept in parallel bands: the even ones, then the odd ones.
     """
 
     def __init__(
         self,
         x: np.ndarray,
-        model: Model,
+        model: RofModel,
         method: Method,
         dtype: DTypeLike = np.float64,
         dual: np.ndarray | None = None,
@@ -45,21 +46,21 @@ class SweepProblem(FusedSpace):
     ) -> None:
         super().__init__(workers or SERIAL, buffers or Buffers())
         self._model, self._dtype = model, np.dtype(dtype)
-        self._grid = Grid(x.shape[1:])
+        self._packing = Packing(x.shape[1:])
         self._box = box or tuple(slice(0, length) for length in x.shape[1:])
-        self._slabs, self._rows = self._grid.spans(self._box)
-        self._columns = self._grid.columns(self._box, self._dtype)
-        self._paces = self._columns * _pace(model, len(x), method.needs_short_step)
+        self._slabs, self._rows = self._packing.spans(self._box)
+        self._columns = self._packing.columns(self._box, self._dtype)
+        self._steps = self._columns * _step_size(model, len(x), method.needs_short_step)
         self.sweeps = _FEWER_SWEEPS if method.needs_short_step else _SWEEPS
-        across = model.channel_weights(len(x))
-        self._shape = (
+        channel_weights = model.channel_weights(len(x))
+        self._constants = (
             tuple(map(self._dtype.type, model.axis_weights)),
-            tuple(map(self._dtype.type, across)),
+            tuple(map(self._dtype.type, channel_weights)),
             None if model.tv == "anisotropic" else inner_radius(self._dtype),
         )
-        self._bands = _cut_bands(self._slabs, x[: len(across)].size if workers else 0)
-        # Channels that share no constraint are groups of their own, on the first axis.
-        image_shape = (len(x) // len(across), len(across), *self._grid.shape)
+        self._bands = _cut_bands(self._slabs, x[: len(channel_weights)].size if workers else 0)
+        # The first axis lists the groups of coupled channels, which are independent problems.
+        image_shape = (len(x) // len(channel_weights), len(channel_weights), *self._packing.shape)
         self._x, self._u = self._take(image_shape), self._take(image_shape)
         self._pack_image(x)
         self.start = self._take((image_shape[0], x.ndim - 1, *image_shape[1:]))
@@ -71,9 +72,9 @@ class SweepProblem(FusedSpace):
 
         def run(task: tuple[int, kernels.Span], rebuilds: bool, sweeps: int) -> None:
             group, band = task
-            fresh = (band[0] - (band[0] == self._slabs[0]), band[1]) if rebuilds else band[:1] * 2
+            rebuilt = (band[0] - (band[0] == self._slabs[0]), band[1]) if rebuilds else band[:1] * 2
             arrays = self._x[group], y[group], p[group], self._u[group]
-            kernels.sweep(*arrays, *self._shape, self._paces, fresh, band, self._rows, sweeps)
+            kernels.sweep(*arrays, *self._constants, self._steps, rebuilt, band, self._rows, sweeps)
 
         groups = range(len(y))
         if len(self._bands) == 1:
@@ -92,7 +93,7 @@ class SweepProblem(FusedSpace):
     def estimate(self, y: np.ndarray) -> Certificate:
         return self._certify(y, self._dtype)
 
-    def conclude(self, y: np.ndarray) -> tuple[np.ndarray, Certificate]:
+    def finish(self, y: np.ndarray) -> tuple[np.ndarray, Certificate]:
         certificate = self._certify(y, np.dtype(np.float64))
         u = self._unpack(self._u)
         return self._model.restore(u.reshape(-1, *u.shape[2:])), certificate
@@ -104,10 +105,10 @@ class SweepProblem(FusedSpace):
     def _certify(self, y: np.ndarray, precision: np.dtype) -> Certificate:
         def add_up(task: tuple[int, kernels.Span]) -> np.ndarray:
             group, band = task
-            ring = self._buffers.take((self._x.shape[1], 2, *self._grid.shape[1:]), precision)
+            ring = self._buffers.take((self._x.shape[1], 2, *self._packing.shape[1:]), precision)
             sums = np.zeros(5)
             arrays = self._x[group], y[group], self._u[group], ring
-            kernels.certify(*arrays, *self._shape, self._columns, band, self._rows, sums)
+            kernels.certify(*arrays, *self._constants, self._columns, band, self._rows, sums)
             return sums
 
         sums = np.sum(self._workers.map(add_up, product(range(len(y)), self._bands)), axis=0)
@@ -123,9 +124,9 @@ class SweepProblem(FusedSpace):
             p[..., :top, :], p[..., bottom:, :] = y[..., :top, :], y[..., bottom:, :]
 
     def _pack_image(self, x: np.ndarray) -> None:
-        padded = self._u.reshape(len(x), *self._grid.shape)
-        self._grid.fill_border(padded, np.nan)
-        self._model.normalise(x, self._grid.interior(padded))
+        padded = self._u.reshape(len(x), *self._packing.shape)
+        self._packing.fill_border(padded, np.nan)
+        self._model.normalise(x, self._packing.interior(padded))
         split(padded, self._x)
 
     def _pack_dual(self, dual: np.ndarray | None) -> None:
@@ -133,25 +134,25 @@ class SweepProblem(FusedSpace):
             self.start.fill(0)
             return
         padded = self._take(self.start.shape)
-        self._grid.fill_border(padded, 0)
+        self._packing.fill_border(padded, 0)
         grouped = dual.reshape(len(dual), *self._x.shape[:2], *dual.shape[2:])
-        self._grid.interior(padded)[...] = grouped.swapaxes(0, 1)
+        self._packing.interior(padded)[...] = grouped.swapaxes(0, 1)
         split(padded, self.start)
 
     def _unpack(self, packed: np.ndarray) -> np.ndarray:
         padded = self._take(packed.shape)
-        weave(packed, padded)
-        return crop(self._grid.interior(padded), self._box)
+        interleave(packed, padded)
+        return crop(self._packing.interior(padded), self._box)
 
 
 @cache
-def _pace(model: Model, channels: int, needs_short_step: bool) -> float:
-    """ω over the curvature of the problem that one update solves."""
+def _step_size(model: RofModel, channels: int, needs_short_step: bool) -> float:
+    """The over-relaxation factor ω, over the curvature of one pixel's subproblem."""
     omega = 1.0 if needs_short_step else OVER_RELAXATION[model.tv]
     if model.tv == "anisotropic":
         return omega / 2
-    along = np.array(model.axis_weights)
-    curvature = np.linalg.eigvalsh(np.diag(along**2) + np.outer(along, along))[-1]
+    weights = np.array(model.axis_weights)
+    curvature = linalg.eigvalsh(np.diag(weights**2) + np.outer(weights, weights))[-1]
     return omega / float(curvature) / max(model.channel_weights(channels)) ** 2
 
 
@@ -163,10 +164,10 @@ def _cut_bands(slabs: kernels.Span, values: int) -> list[kernels.Span]:
 
 @cache
 def load_kernels(tv: str, axes: int, channels: int, dtype: np.dtype) -> None:
-    """Load or compile all that a solve will call, so that its clock and its threads do not wait."""
-    model = Model(tv, 1.0, (1.0,) * axes)
+    """Load or compile every kernel of a solve beforehand, so that it is not timed."""
+    model = RofModel(tv, 1.0, (1.0,) * axes)
     problem = SweepProblem(np.zeros((channels,) + (1,) * axes), model, choose_method(), dtype)
     y = problem.combine((1.0, problem(problem.start)), (0.0, problem.start))
     problem.inner(y, y, y, y)
     problem.estimate(y)
-    problem.conclude(y)
+    problem.finish(y)

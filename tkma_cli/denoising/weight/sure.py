@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tkma_cli.denoising.settings import Settings
-from tkma_cli.denoising.tv.model import Model
+from tkma_cli.denoising.tv.model import RofModel as Model
+from tkma_cli.denoising.tv.options import SolverOptions as Settings
 from tkma_cli.denoising.tv.solver import FLOAT32, make_problem
 from tkma_cli.engine.driver import Stop, run
 from tkma_cli.engine.methods import choose_method
@@ -55,7 +55,7 @@ class Sure:
         zero = np.zeros((self._pair.ndim - 1, *self._pair.shape), FLOAT32)
         problem = make_problem(self._pair, model, settings, self._operator, FLOAT32, zero)
         ended = run(settings.method, problem, problem.start, Stop(max_evals=evaluations))
-        u, perturbed = np.split(problem.conclude(ended.step.Tx)[0], 2, axis=1)
+        u, perturbed = np.split(problem.finish(ended.step.Tx)[0], 2, axis=1)
         x = self._pair[:, : u.shape[1]]
         derivative = (perturbed - u) / _DIFFERENCE_STEP
         return float(np.nansum((u - x) ** 2 + 2 * self._probe * derivative, dtype=float))

@@ -104,9 +104,11 @@ def test_any_axes_with_missing_values(in_blocks, tkma, zarr, noisy, axes, shape,
     options = (*options, "--max-error", 0.1)
     assert tkma("denoise", "in.zarr", "-o", "whole.zarr", *options).status == 0
     assert in_blocks("in.zarr", "-o", "out.zarr", *options).status == 0
-    result, known = zarr.open("out.zarr")[:], np.isfinite(values)
+    level = "0" if "--spacing" in options else ""  # A spacing makes it OME-Zarr.
+    result, whole = (zarr.open(name, path=level)[:] for name in ("out.zarr", "whole.zarr"))
+    known = np.isfinite(values)
     np.testing.assert_array_equal(result[~known], values[~known])
-    assert np.sqrt(np.mean((result[known] - zarr.open("whole.zarr")[:][known]) ** 2)) <= 0.2
+    assert np.sqrt(np.mean((result[known] - whole[known]) ** 2)) <= 0.2
 
 
 def test_a_spent_budget_is_reported(in_blocks, zarr, volume):

@@ -1,10 +1,20 @@
 """How close an image is to a clean one. Missing values do not count."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 _SSIM_WINDOW = 7
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A clean image, and its full scale."""
+
+    pixels: np.ndarray
+    peak: float
 
 
 def peak_of(clean: np.ndarray, white: float | None) -> float:
@@ -22,6 +32,20 @@ def psnr(image: np.ndarray, clean: np.ndarray, peak: float) -> float:
         error = np.subtract(image, clean, dtype=float)
     error = error[np.isfinite(error)] / peak
     return -10 * math.log10(np.mean(error**2)) if error.any() else math.inf
+
+
+def joint_psnr(images: Sequence[np.ndarray], cleans: Sequence[np.ndarray], peak: float) -> float:
+    """Of several images, taken as one."""
+    image, clean = (np.concatenate([np.ravel(one) for one in side]) for side in (images, cleans))
+    return psnr(image, clean, peak)
+
+
+def mean_ssim(
+    frames: Sequence[np.ndarray], cleans: Sequence[np.ndarray], peak: float
+) -> float | None:
+    each = (ssim(frame, clean, peak) for frame, clean in zip(frames, cleans, strict=True))
+    measured = [value for value in each if value is not None]
+    return sum(measured) / len(measured) if measured else None
 
 
 def ssim(image: np.ndarray, clean: np.ndarray, peak: float) -> float | None:

@@ -1,8 +1,10 @@
-"""How to solve: the method, the operator and the stop rule."""
+"""How to solve: the method, the operator and the stopping rule."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
+from typing import Self
 
-from tkma_cli.denoising.tv.certificate import Goal
+from tkma_cli.denoising.tv.certificate import Tolerance
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import Method, choose_method
 from tkma_cli.runtime.errors import UsageError, check_choice, check_count, check_range
@@ -13,7 +15,7 @@ DEFAULT_MAX_ITER = 100_000
 
 
 @dataclass(frozen=True)
-class Settings:
+class SolverOptions:
     method: Method = field(default_factory=choose_method)
     operator: str = "auto"
     lam: float | None = None
@@ -30,17 +32,23 @@ class Settings:
             raise UsageError("--lam is the gradient operator's step. Leave out --operator sweep.")
 
     @property
-    def goal(self) -> Goal | None:
-        """The certified stop. It is the default, unless another stop rule was asked for."""
+    def tolerance(self) -> Tolerance | None:
+        """The tolerance on the certificate. None if only another stopping rule was asked for."""
         other_rule = self.stop.tol is not None or self.stop.has_budget
-        return None if other_rule and self.max_error is None else Goal(self.max_error)
+        return None if other_rule and self.max_error is None else Tolerance(self.max_error)
 
     @property
     def allows_tiles(self) -> bool:
-        """Only the certified answer is asked for, so tiles and a coarse start may lead to it."""
+        """Tiles and warm starts change the iterates, so the certificate must be the only test."""
         sweeps = self.operator != "gradient" and self.lam is None
-        return sweeps and self.goal is not None and self.stop.tol is None
+        return sweeps and self.tolerance is not None and self.stop.tol is None
 
     @property
     def limits(self) -> Stop:
+        """`stop`, with the default budget if it has none."""
         return self.stop if self.stop.has_budget else Stop(self.stop.tol, DEFAULT_MAX_ITER)
+
+    def shared_by(self, problems: int) -> Self:
+        """For each of several independent problems, whose joint residual must meet `--tol`."""
+        tol = self.stop.tol and self.stop.tol / math.sqrt(problems)
+        return replace(self, stop=replace(self.stop, tol=tol))

@@ -1,4 +1,4 @@
-"""What model the user asks for. What is left open is chosen from the image."""
+"""What to compute. Whatever is None is chosen from the image."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from tkma_cli.runtime.errors import UsageError, check_choice, check_count, check
 
 
 @dataclass(frozen=True)
-class Request:
+class Options:
     """`mu` and `sigma` hold one value, or one for each channel."""
 
     mu: tuple[float, ...] | None = None
@@ -15,6 +15,8 @@ class Request:
     sigma: tuple[float, ...] | None = None
     strength: float | None = None
     seed: int = 0
+    axes: str | None = None
+    spacing: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         for option, values in (("--mu", self.mu), ("--sigma", self.sigma)):
@@ -28,10 +30,10 @@ class Request:
                 raise UsageError(f"{option} steers the choice of μ. Leave out either it or --mu.")
 
 
-def for_channel(option: str, values: tuple[float, ...], channel: int, channels: int) -> float:
-    if len(values) not in (1, channels):
+def per_channel(option: str, values: tuple[float, ...] | None, channels: int) -> list[float | None]:
+    if values is not None and len(values) not in (1, channels):
         raise UsageError(
             f"{option} lists {len(values)} values, but must have one, or one for each channel that "
             f"is solved separately ({channels} here)."
         )
-    return float(values[channel % len(values)])
+    return [float(values[at % len(values)]) if values else None for at in range(channels)]

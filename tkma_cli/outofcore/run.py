@@ -1,0 +1,200 @@
+"""A run in blocks: copy the input to a work folder, run the pipeline, and write the result."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from tkma_cli import __version__
+from tkma_cli.denoising import pipeline
+from tkma_cli.denoising.options import Options, per_channel
+from tkma_cli.denoising.stack import Stack, file_stack
+from tkma_cli.denoising.tv.options import SolverOptions
+from tkma_cli.formats.files import check_writable, is_store, output_name
+from tkma_cli.formats.large.lazy import LazyImage, Reader, box_bytes, copy_grid
+from tkma_cli.formats.large.outputs import check_store_target, deliver, failing_as
+from tkma_cli.formats.large.tiff_source import open_tiff_source
+from tkma_cli.formats.large.tiff_writer import TiffWriter
+from tkma_cli.formats.large.zarr_source import ZarrSource
+from tkma_cli.formats.large.zarr_writer import ZarrWriter
+from tkma_cli.outofcore import plan, tasks
+from tkma_cli.outofcore.route import (
+    InBlocks,
+    Resources,
+    as_option,
+    wants_store,
+    wants_tiff,
+)
+from tkma_cli.outofcore.schedulers import Scheduler, Threads, connect
+from tkma_cli.outofcore.tiling import Tiling
+from tkma_cli.outofcore.work import WorkFolder, open_work
+from tkma_cli.outofcore.workspace import OnDisk
+from tkma_cli.runtime.errors import InputError, UsageError
+from tkma_cli.runtime.memory import format_bytes
+from tkma_cli.runtime.messages import note
+from tkma_cli.runtime.progress import progress
+from tkma_cli.runtime.stage import RunStage, Stage
+
+
+def find_obstacle(source: Path, target: Path, solver: SolverOptions) -> str | None:
+    """What forbids a run in blocks, and the way out."""
+    if not solver.allows_tiles:
+        for option, value in (("--tol", solver.stop.tol), ("--lam", solver.lam)):
+            if value is not None:
+                return needs_whole_image(option)
+        if solver.operator == "gradient":
+            return needs_whole_image("--operator gradient")
+        return "a run stops on its certificate. Add --max-error to --max-iter or --max-evals"
+    if not (wants_store(source, target) or wants_tiff(target)):
+        output = output_name(target)
+        return f"{output} cannot be written. Pass -o with a name that ends in .zarr or .tif"
+    return None
+
+
+def needs_whole_image(option: str) -> str:
+    return f"{option} cannot work. Leave it out, or try it on a crop"
+
+
+def denoise_in_blocks(
+    path: Path,
+    target: Path,
+    options: Options,
+    solver: SolverOptions,
+    resources: Resources,
+    decision: InBlocks,
+) -> pipeline.Result:
+    to_store = wants_store(path, target)
+    check_target = partial(check_store_target, source=path) if to_store else check_writable
+    check_target(target)
+    with ExitStack() as working, ExitStack() as reading:
+        opening = nullcontext(ZarrSource(path)) if is_store(path) else open_tiff_source(path)
+        source = reading.enter_context(opening)
+        values, stored = source.values, source.stored
+        image = file_stack(values, values.axes, values.spacing, options)
+        if "Y" not in image.layout.axes:
+            raise InputError(f"{path}: single rows cannot be solved in blocks. See --axes.")
+        per_channel("--mu", options.mu, len(image.channels))  # Refused before anything is copied.
+        if values.shape == stored.shape:
+            stored = stored.relabelled(
+                image.layout.axes, image.layout.name_spacing(options.spacing)
+            )
+        writer = (ZarrWriter if to_store else TiffWriter)(stored, str(target))
+        allowance = plan.Allowance.within(resources.memory, resources.threads)
+        cluster = resources.scheduler and reading.enter_context(connect(resources.scheduler))
+        working.enter_context(failing_as(target, "Mend that, and run again to resume."))
+        work = working.enter_context(open_work(target))
+        working.enter_context(_saying_how_to_resume(work))
+
+        identity = _identity(image, source.fingerprint(), options, solver)
+        if earlier := work.recall(identity):
+            tiling = Tiling(image.layout, tuple(earlier["tile"]), earlier["tiles per block"])
+        else:
+            tiling = plan.plan_tiling(image.layout, allowance.memory)
+        chunk_bytes = box_bytes(values.chunks, values.shape, values.dtype)
+        least = plan.least_memory(tiling, max(chunk_bytes, writer.chunk_bytes))
+        if least > allowance.memory:
+            raise _too_little_memory(path, min(least, decision.whole_bytes or least), resources)
+        work.require_disk(plan.disk_bytes(image.layout, values.nbytes, writer.disk_bytes))
+        if not earlier:
+            work.begin(identity, {"tile": tiling.size, "tiles per block": tiling.tiles_per_block})
+        note(f"{'Resuming from' if earlier else 'Working in blocks in'} {work.path}.")
+
+        run = run_locally = partial(_run_stage, work, Threads(allowance))
+        if cluster:
+            cluster.check_workers(work.path)
+            run = partial(_run_stage, work, cluster)
+        # A cluster's workers cannot be handed an open TIFF file.
+        run_on_files = run if source.is_portable else run_locally
+        x = replace(image, values=_copy_in(values, work.path, tiling, run_on_files))
+        out = replace(image, values=tasks.result_array(work.path / "result", values.dtype, tiling))
+        solver = replace(solver, threads=allowance.tasks_at_once(plan.CHOOSING_BYTES))
+        result = pipeline.run(x, out, options, solver, OnDisk(work.path, tiling, run))
+        draft, read = work.path / "output", source.to_stored(out.values.__getitem__)
+        _write(writer, read, math.prod(stored.shape), draft, allowance, run_on_files)
+        # The target may be the input, and Windows cannot replace a file that is open.
+        reading.close()
+        check_target(target)  # Hours may have passed.
+        deliver(draft, target)
+    return result
+
+
+def _copy_in(values: LazyImage, folder: Path, tiling: Tiling, run: RunStage) -> Any:
+    copies = copy_grid(values.chunks, values.shape, values.dtype)
+    x = tasks.input_array(folder / "input", values.dtype, tiling, copies)
+    task_bytes = plan.copy_bytes(box_bytes(values.chunks, values.shape, values.dtype))
+    run(Stage("reading", partial(tasks.copy_block, values.read, x), len(copies), task_bytes))
+    return x
+
+
+def _write(
+    writer: ZarrWriter | TiffWriter,
+    read: Reader,
+    values: int,
+    draft: Path,
+    allowance: plan.Allowance,
+    run: RunStage,
+) -> None:
+    if isinstance(writer, ZarrWriter):
+        writer.write(read, draft, run)
+        return
+    threads = allowance.tasks_at_once(plan.copy_bytes(writer.chunk_bytes))
+    with progress("Writing", values) as advance:
+        writer.write(read, draft, threads, advance)
+
+
+def _run_stage(work: WorkFolder, scheduler: Scheduler, stage: Stage) -> Sequence[Any]:
+    """Run the tasks that no interrupted run has finished, and record each as it ends."""
+    results = work.finished(stage.name)
+    if waiting := [number for number in range(stage.count) if number not in results]:
+        bar = progress(stage.name.capitalize(), stage.count, len(results))
+        with bar as advance, work.recording(stage.name) as record:
+
+            def finished(number: int, result: Any) -> None:
+                record(number, result)
+                results[number] = result
+                advance(1)
+
+            scheduler.run(stage, waiting, finished)
+    return [results[number] for number in range(stage.count)]
+
+
+@contextmanager
+def _saying_how_to_resume(work: WorkFolder) -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit):
+        if work.has_progress():
+            note(f"Stopped. The same command resumes from {work.path}.")
+        raise
+
+
+def _identity(
+    image: Stack, fingerprint: str, options: Options, solver: SolverOptions
+) -> dict[str, Any]:
+    """All that decides the result, under the names that a refusal to resume gives."""
+    settings = vars(options) | {
+        "axes": image.layout.axes,
+        "spacing": image.axis_weights,
+        "method": solver.method.name,
+        **solver.method.parameters,
+        "max_error": solver.max_error,
+        "max_iter": solver.stop.max_iter,
+        "max_evals": solver.stop.max_evals,
+    }
+    flags = {f"--{name.replace('_', '-')}": value for name, value in settings.items()}
+    return {"input": [image.layout.shape, fingerprint], "version of tkma": __version__, **flags}
+
+
+def _too_little_memory(path: Path, least: int, resources: Resources) -> Exception:
+    if resources.memory is not None and resources.memory < least:
+        return UsageError(
+            f"--memory is {format_bytes(resources.memory)}, which is too little for {path}. "
+            f"The least that will do is {as_option(least)}."
+        )
+    return InputError(
+        f"{path}: needs {format_bytes(least)} of memory even in blocks. "
+        "Free some, or store the image in smaller chunks or tiles."
+    )
