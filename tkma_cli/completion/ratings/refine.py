@@ -1,0 +1,235 @@
+"""`--best` on ratings: held-out cells choose the variational model's parts, or the plain fit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tkma_cli.completion.model import Model
+from tkma_cli.completion.nuclear.sizing import require_room
+from tkma_cli.completion.observed import Observed
+from tkma_cli.completion.ratings.model import VariationalModel
+from tkma_cli.completion.ratings.neighbours import find_raters
+from tkma_cli.completion.ratings.pattern import Features, Pattern
+from tkma_cli.completion.ratings.validation import HeldOut, errors_of, moments
+from tkma_cli.completion.ratings.variational import BIASES, WEIGHT_PRIOR, State, Sweep
+from tkma_cli.engine.driver import Stop, run
+from tkma_cli.engine.methods import choose_method
+from tkma_cli.runtime.messages import note
+from tkma_cli.runtime.progress import progress
+from tkma_cli.runtime.threads import Workers
+
+# With the two biases, these fill whole vectors of the kernels.
+_RANKS = (14, 30, 62, 126)
+# A higher rank is tried if this share of the factors is active, and kept if it gains this share.
+_CROWDED, _WORTH_WIDENING = 0.7, 0.002
+_MOST_FACTOR_VALUES = 1 << 24
+_OPTIONAL: tuple[dict[str, Any], ...] = ({"weight_prior": math.inf}, {"uses_pattern": False})
+_RIDGES = (8.0, 4.0, 2.0, 1.0, 0.5)
+
+# Learning the priors from a random start would shrink factors away before they have formed.
+_SWEEPS_WITH_FIXED_PRIORS = 10
+# Large data needs fewer sweeps, since its posterior depends less on the slowly moving priors.
+_CELL_VISITS, _FEWEST_SWEEPS, _MOST_SWEEPS = 30_000_000, 20, 100
+_TOLERANCE = 2e-5
+
+_MOST_HELD = 40_000
+# The variational model must beat the plain fit by this many standard errors.
+_MARGIN = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """The winner, with its predictions in `folds`. Unless `refined`, it is the plain model."""
+
+    model: Model | VariationalModel
+    refined: bool
+    validation_rmse: float | None
+    folds: Sequence[HeldOut]
+
+
+@dataclass(frozen=True)
+class Parts:
+    rank: int
+    uses_pattern: bool = True
+    weight_prior: float = WEIGHT_PRIOR
+
+
+class Fitter:
+    """Fits the factors to one set of cells."""
+
+    def __init__(
+        self, observed: Observed, bounds: tuple[float, float], seed: int, workers: Workers
+    ) -> None:
+        mean, scale = moments(observed.values)
+        self._units, self._seed = (mean, scale, *bounds), seed
+        self._pattern = Pattern(observed.with_values((observed.values - mean) / scale), workers)
+        self._features = [Features.of(self._pattern, side, seed) for side in (0, 1)]
+        self._sweeps = min(max(_CELL_VISITS // len(observed), _FEWEST_SWEEPS), _MOST_SWEEPS)
+
+    def fit(self, parts: Parts, warm: State | None = None) -> tuple[State, VariationalModel]:
+        pattern, features = self._pattern, self._features
+        if not parts.uses_pattern:
+            features = [Features.none(pattern, side) for side in (0, 1)]
+        state = State.start(pattern, parts.rank, self._seed, warm)
+        stages = [("fista", self._sweeps // 2, True)]
+        if warm is None or warm.rank < parts.rank:
+            stages = [("picard", _SWEEPS_WITH_FIXED_PRIORS, False), ("fista", self._sweeps, True)]
+        total = sum(sweeps for _, sweeps, _ in stages)
+        with progress(f"Fitting the variational model at rank {parts.rank}", total) as advance:
+            for method, sweeps, learns in stages:
+                sweep = Sweep(pattern, features, state, parts.weight_prior, learns_priors=learns)
+                stop = Stop(_TOLERANCE * math.sqrt(len(state.vector)), max_evals=sweeps)
+                ended = run(
+                    choose_method(method), sweep, state.vector, stop, watch=lambda _: advance(1)
+                )
+                state = state.with_vector(ended.step.Tx)
+        model = VariationalModel.of(
+            state, pattern.counts, features[0], parts.weight_prior, self._units
+        )
+        return state, model
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """One choice of parts, fitted to each fold."""
+
+    parts: Parts
+    states: Sequence[State]
+    models: Sequence[VariationalModel]
+    folds: Sequence[HeldOut]
+    rmse: float
+
+
+def refine(
+    observed: Observed,
+    plain: Model,
+    folds: Sequence[HeldOut],
+    *,
+    seed: int,
+    workers: Workers,
+    max_rank: int | None = None,
+) -> Refinement:
+    """`folds` hold the plain fit's predictions."""
+    if not folds:
+        note("Too few ratings to test the variational model on. Kept the plain fit.")
+        return Refinement(plain, False, None, folds)
+    require_room(observed.shape, 2 * (_RANKS[0] + BIASES))
+    folds, bounds = [_thinned(fold) for fold in folds], (plain.lower, plain.upper)
+    best = _choose_factors(folds, bounds, _ranks(observed.shape, max_rank), seed, workers)
+    best = _choose_neighbours(best, workers)
+    plain_rmse = _rmse(folds)
+    if not _is_clearly_better(best.folds, folds):
+        note(
+            f"Kept the plain fit: its validation RMSE is {plain_rmse:.4g}, and the variational "
+            f"model's {best.rmse:.4g} is not clearly lower."
+        )
+        return Refinement(plain, False, plain_rmse, folds)
+    _, model = Fitter(observed, bounds, seed, workers).fit(best.parts, best.states[0])
+    if (neighbours := best.models[0].neighbours) is not None:
+        model = model.with_neighbours(observed, find_raters(observed), neighbours.ridge, workers)
+    note(
+        f"Refined by {_describe(model, best.parts)}. Validation RMSE: {best.rmse:.4g}, "
+        f"against the plain fit's {plain_rmse:.4g}."
+    )
+    return Refinement(model, True, best.rmse, best.folds)
+
+
+def _ranks(shape: tuple[int, int], max_rank: int | None) -> list[int]:
+    room = max(_MOST_FACTOR_VALUES // sum(shape) - BIASES, _RANKS[0])
+    return sorted({min(rank, *shape, max_rank or rank) for rank in _RANKS if rank <= room})
+
+
+def _choose_factors(
+    folds: Sequence[HeldOut],
+    bounds: tuple[float, float],
+    ranks: Sequence[int],
+    seed: int,
+    workers: Workers,
+) -> _Trial:
+    fitters = [Fitter(fold.training, bounds, seed, workers) for fold in folds]
+
+    def attempt(parts: Parts, warm: Sequence[State | None]) -> _Trial:
+        fits = [fitter.fit(parts, state) for fitter, state in zip(fitters, warm, strict=True)]
+        states, models = zip(*fits, strict=True)
+        return _scored(parts, states, models, folds)
+
+    best = attempt(Parts(ranks[0]), [None] * len(folds))
+    for left_out in _OPTIONAL:
+        trial = attempt(replace(best.parts, **left_out), best.states)
+        best = min(best, trial, key=lambda trial: trial.rmse)
+    for rank in ranks[1:]:
+        if best.models[0].rank < _CROWDED * best.parts.rank:
+            break
+        trial = attempt(replace(best.parts, rank=rank), best.states)
+        if not trial.rmse < best.rmse * (1 - _WORTH_WIDENING):
+            break
+        best = trial
+    return best
+
+
+def _choose_neighbours(factors: _Trial, workers: Workers) -> _Trial:
+    """Lower the ridge while that helps. Only the users with a held-out cell are solved for."""
+    inputs = []
+    for fold in factors.folds:
+        is_asked = (fold.held.row_counts > 0)[fold.training.rows]
+        inputs.append((fold.training.select(is_asked), find_raters(fold.training)))
+    best = factors
+    with progress("Comparing similar items", len(_RIDGES)) as advance:
+        for ridge in _RIDGES:
+            models = [
+                model.with_neighbours(cells, raters, ridge, workers)
+                for model, (cells, raters) in zip(factors.models, inputs, strict=True)
+            ]
+            trial = _scored(factors.parts, factors.states, models, factors.folds)
+            if not trial.rmse < best.rmse:
+                break
+            best = trial
+            advance(1)
+    return best
+
+
+def _scored(
+    parts: Parts,
+    states: Sequence[State],
+    models: Sequence[VariationalModel],
+    folds: Sequence[HeldOut],
+) -> _Trial:
+    folds = [
+        replace(fold, predicted=model.predict(fold.held.rows, fold.held.columns))
+        for fold, model in zip(folds, models, strict=True)
+    ]
+    return _Trial(parts, states, models, folds, _rmse(folds))
+
+
+def _thinned(fold: HeldOut) -> HeldOut:
+    """Many held-out cells are cut to those of some users, which spares the neighbours' work."""
+    is_kept = np.random.default_rng(0).random(fold.held.shape[0]) * len(fold.held) < _MOST_HELD
+    is_kept[fold.held.rows[0]] = True
+    chosen = is_kept[fold.held.rows]
+    return HeldOut(fold.training, fold.held.select(chosen), fold.predicted[chosen])
+
+
+def _rmse(folds: Sequence[HeldOut]) -> float:
+    errors = errors_of(folds)
+    return math.hypot(*errors.tolist()) / math.sqrt(len(errors))
+
+
+def _is_clearly_better(challenger: Sequence[HeldOut], holder: Sequence[HeldOut]) -> bool:
+    unit = _rmse(holder)
+    if not _rmse(challenger) < unit:
+        return False
+    gains = np.square(errors_of(holder) / unit) - np.square(errors_of(challenger) / unit)
+    return bool(gains.mean() > _MARGIN * gains.std() / math.sqrt(len(gains)))
+
+
+def _describe(model: VariationalModel, parts: Parts) -> str:
+    used = {
+        "who rated what": parts.uses_pattern,
+        "noise weights": math.isfinite(parts.weight_prior),
+        "similar items": model.neighbours is not None,
+    }
+    names = ", ".join(name for name, is_used in used.items() if is_used)
+    return f"the variational model of rank {model.rank}" + (f" ({names})" if names else "")
