@@ -13,11 +13,19 @@ import pytest
 import tifffile
 from PIL import Image, ImageOps
 
-from tkma_cli.formats.images import IMAGE_SUFFIXES, TooLarge, check_output, read_image
+from tkma_cli.formats.images import (
+    IMAGE_SUFFIXES,
+    TooLarge,
+    budget,
+    catalogue,
+    check_output,
+    read_image,
+)
 from tkma_cli.runtime.errors import InputError, UsageError
 from tkma_cli.runtime.messages import Caution
 
 SUFFIXES = [".png", ".jpg", ".tif", ".webp", ".bmp", ".pnm", ".npy"]
+MORE_SUFFIXES = [".gif", ".avif", ".jp2", ".fits", ".nii", ".mrc"]
 COPY = """
 import sys
 from pathlib import Path
@@ -63,7 +71,8 @@ def test_a_file_cut_anywhere_gets_one_line(tmp_path, noise, suffix):
         (b"BMW,Audi\n1,2\n3,4\n5,6\n", "seems to be text"),
         (b"<!DOCTYPE html><p>404", "web page"),
         (b"%PDF-1.7", "PDF"),
-        (gzip.compress(b"x"), "gzip"),
+        (gzip.compress(b"a,b\n1,2\n"), "seems to be text"),
+        (bytes(128) + b"DICM", "DICOM.*dcm2niix"),
         (b"\0\0\0\x18ftypheic", "HEIC"),
         (b"II*\0\x10\0\0\0CR\2\0", "raw file"),
         (bytes(range(99)), "not an image of a known kind"),
@@ -106,6 +115,48 @@ def test_what_will_not_fit_is_refused_from_its_header(tmp_path, make_png, suffix
         read_image(tmp_path / f"in{suffix}", bytes_per_value=10**6)
 
 
+@pytest.mark.parametrize("suffix", [*SUFFIXES, *MORE_SUFFIXES, ".nii.gz"])
+def test_every_format_gives_its_size_before_decoding(tmp_path, noise, rewrite, suffix):
+    def refuse(values, stored_bytes):
+        assert values in (600, 1800, 2400)  # grey, or decoded as colour
+        raise UsageError("over the limit")
+
+    path = rewrite(save(tmp_path / "in.npy", noise((20, 30))), suffix)
+    with pytest.raises(UsageError, match="over the limit"):
+        read_image(path, check_size=refuse)
+
+
+@pytest.mark.parametrize("suffix", [*MORE_SUFFIXES, ".nii.gz"])
+def test_half_a_file_is_refused(tmp_path, noise, rewrite, suffix):
+    path = rewrite(save(tmp_path / "in.npy", noise((100, 100))), suffix)
+    whole = path.read_bytes()
+    for share in (0.06, 0.5, 0.85):
+        path.write_bytes(whole[: int(share * len(whole))])
+        with pytest.raises(InputError, match="truncated"):
+            read_image(path)
+
+
+def test_a_bug_of_ours_is_not_called_damage(tmp_path, noise, monkeypatch):
+    monkeypatch.setattr(budget, "math", None)
+    with pytest.raises(AttributeError):
+        read_image(save(tmp_path / "in.png", noise((4, 5))))
+
+
+def test_a_raw_file_that_is_a_tiff_inside_is_refused_by_name(tmp_path, noise):
+    raw = save(tmp_path / "in.tif", noise((4, 5, 3))).rename(tmp_path / "in.NEF")
+    with pytest.raises(InputError, match=r"raw file.*Develop"):
+        read_image(raw)
+
+
+def test_a_missing_extra_is_named(tmp_path, noise, rewrite, monkeypatch):
+    source = save(tmp_path / "in.npy", noise((4, 5)))
+    written = rewrite(source, ".fits")
+    monkeypatch.setattr(catalogue, "find_spec", lambda name: None)
+    for attempt in (lambda: read_image(written), lambda: rewrite(source, ".nii")):
+        with pytest.raises(InputError, match=r'pip install "\.\[science\]"'):
+            attempt()
+
+
 def test_pillows_count_of_pixels_is_no_limit(tmp_path, noise):
     read_image(save(tmp_path / "in.webp", noise((4, 5, 3))))
     assert Image.MAX_IMAGE_PIXELS is None
@@ -114,7 +165,7 @@ def test_pillows_count_of_pixels_is_no_limit(tmp_path, noise):
 @pytest.mark.parametrize(
     ("shape", "dtype", "photometric", "suffix", "words"),
     [
-        ((4, 5), "u2", "minisblack", ".jpg", "16-bit values.*.png, .tif, .pnm or .npy"),
+        ((4, 5), "u2", "minisblack", ".jpg", "16-bit values.*.png, .tif, .jp2, .pnm or .npy"),
         ((4, 5), "f4", "minisblack", ".png", "32-bit floating-point values.* .tif or .npy"),
         ((4, 5), "i2", "minisblack", ".png", "signed"),
         ((4, 5, 4), "u1", "rgb", ".jpg", "alpha"),

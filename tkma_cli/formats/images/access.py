@@ -1,10 +1,12 @@
 """Reading and writing an image file of any format."""
 
+import gzip
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
+from typing import BinaryIO, cast
 
 import numpy as np
 
@@ -24,17 +26,29 @@ def read_image(
 ) -> ImageFile:
     """Decode a file, if it fits in memory with `bytes_per_value` more for each of its values."""
     name = input_name(path)
-    with open_input(path) as stream:
-        try:
-            kind = identify(stream.read(SIGNATURE_BYTES))
+    with open_input(path) as file, _naming(name):
+        with _decoding(name, "gzip"):
+            stream = _unpacked(file)
+            kind = identify(stream.read(SIGNATURE_BYTES), path.name)
             stream.seek(0)
-            with _decoding(name, kind.name):
-                pictures = kind.codec.read(
-                    stream, Budget(name, bytes_per_value, kind is TIFF, check_size)
-                )
-        except Unreadable as reason:
-            raise InputError(f"{name}: {reason}") from reason
+        with _decoding(name, kind.name):
+            budget = Budget(name, bytes_per_value, kind is TIFF, check_size)
+            pictures = kind.codec.read(stream, budget)
     return ImageFile(pictures, kind.suffixes[0])
+
+
+def _unpacked(file: BinaryIO) -> BinaryIO:
+    is_packed = file.read(2) == b"\x1f\x8b"
+    file.seek(0)
+    return cast(BinaryIO, gzip.GzipFile(fileobj=file)) if is_packed else file
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Unreadable as reason:
+        raise InputError(f"{name}: {reason}") from reason
 
 
 @contextmanager
@@ -65,6 +79,8 @@ def check_output(image: ImageFile, path: Path, quality: int | None) -> None:
     check_range("--quality", quality, at_least=1, at_most=100)
     suffix = _checked_suffix(image, path)
     kind = BY_SUFFIX[suffix]
+    with _naming(output_name(path)):
+        _ = kind.codec  # Its library may be missing.
     if losses := capacity.losses(image, kind):
         warn(f"{output_name(path)}: {kind.name} has no place for the input's {', '.join(losses)}.")
     if quality is not None and not kind.lossy:
@@ -74,31 +90,48 @@ def check_output(image: ImageFile, path: Path, quality: int | None) -> None:
 def write_image(
     image: ImageFile, results: Sequence[np.ndarray], path: Path, quality: int | None
 ) -> None:
-    """Write the image with `results` in place of its pictures' pixels, in their type."""
-    suffix = _checked_suffix(image, path)
+    """Write the image with `results` in place of its pixels: in their type, or as float32."""
     pictures = [
-        replace(picture, pixels=_in_type_of(picture, result))
+        replace(picture, pixels=_within_scale(picture, result))
         for picture, result in zip(image.pictures, results, strict=True)
     ]
+    suffix = _checked_suffix(replace(image, pictures=pictures), path)
     kind = BY_SUFFIX[suffix]
-    with open_output(path, seekable=kind is TIFF) as stream, _quiet_pillow():
-        kind.codec.write(pictures, stream, suffix, quality)
+    if Path(path.stem).suffix.lower() == ".ome":
+        suffix = f".ome{suffix}"
+    with (
+        _naming(output_name(path)),
+        open_output(path, seekable=kind is TIFF) as stream,
+        _packed(stream) if suffix.endswith(".gz") else nullcontext(stream) as target,
+        _quiet_pillow(),
+    ):
+        kind.codec.write(pictures, target, suffix, quality)
 
 
-def _in_type_of(picture: Picture, result: np.ndarray) -> np.ndarray:
+def _packed(stream: BinaryIO) -> gzip.GzipFile:
+    # With no name or time in it, the same image gives the same bytes. Noise packs no better slowly.
+    return gzip.GzipFile("", "wb", compresslevel=1, fileobj=stream, mtime=0)
+
+
+def _within_scale(picture: Picture, result: np.ndarray) -> np.ndarray:
+    """Integers of an odd depth, such as 12 bits, stay within it."""
     dtype = picture.pixels.dtype
-    if dtype.kind == "f":
-        return result.astype(dtype, copy=False)
+    if result.dtype == np.float32 or dtype.kind == "f":
+        return result if result.dtype == np.float32 else result.astype(dtype, copy=False)
     if result.dtype == dtype and picture.white in (None, full_scale(dtype)):
         return result
     rounded = np.rint(result) if result.dtype.kind == "f" else result
-    return rounded.clip(np.iinfo(dtype).min, picture.white).astype(dtype, copy=False)
+    white = picture.white or np.iinfo(dtype).max
+    lowest = 0 if dtype.kind == "u" else -white - 1
+    return rounded.clip(lowest, white).astype(dtype, copy=False)
 
 
 def _checked_suffix(image: ImageFile, path: Path) -> str:
     suffix = path.suffix.lower()
+    if suffix == ".gz":
+        suffix = Path(path.stem).suffix.lower() + suffix
     if path == STREAM or (not suffix and path.exists() and not path.is_file()):
-        suffix = image.suffix
+        suffix = image.suffix if image.suffix in BY_SUFFIX else TIFF.suffixes[0]
     if suffix not in BY_SUFFIX:
         cause = f"{suffix} is not a format that can be written" if suffix else "has no extension"
         raise UsageError(f"{path}: {cause}. End the name with {capacity.able_suffixes(image)}.")

@@ -7,9 +7,9 @@ from typing import BinaryIO
 
 from PIL import WebPImagePlugin
 
-from tkma_cli.formats.images import pillow
 from tkma_cli.formats.images.budget import Budget
 from tkma_cli.formats.images.orientation import exif_orientation, upright
+from tkma_cli.formats.images.photographic import pillow
 from tkma_cli.formats.images.picture import Picture
 from tkma_cli.formats.images.samples import (
     from_frames,
@@ -34,7 +34,9 @@ def read(stream: BinaryIO, budget: Budget) -> list[Picture]:
     else:
         frames, animation = pillow.decode(image), None
     picture = from_frames(frames, has_alpha=frames.shape[-1] == 4, animation=animation)
-    picture = replace(picture, lossy=b"VP8 " in _chunks(file), metadata=pillow.metadata_of(image))
+    picture = replace(
+        picture, lossy=b"VP8 " in _chunks(file), metadata=pillow.metadata_of(image.info)
+    )
     return [upright(picture, exif_orientation(picture.metadata.exif))]
 
 

@@ -8,8 +8,8 @@ from typing import BinaryIO
 import numpy as np
 from PIL import BmpImagePlugin
 
-from tkma_cli.formats.images import pillow
 from tkma_cli.formats.images.budget import Budget
+from tkma_cli.formats.images.photographic import pillow
 from tkma_cli.formats.images.picture import INCHES_PER_METRE, Metadata, Picture
 from tkma_cli.formats.images.samples import from_frames, grey_to_colour, interleave
 

@@ -7,7 +7,6 @@ from hypothesis.extra import numpy as arrays
 from PIL import Image
 
 from tkma_cli.formats.images import read_image
-from tkma_cli.runtime.errors import InputError
 
 
 @given(
@@ -53,46 +52,3 @@ def test_where_pnm_pixels_start(tmp_path, content, expected):
 def test_an_odd_maximum_is_scaled_for_other_formats(tmp_path, rewrite):
     (tmp_path / "in.pgm").write_bytes(b"P2 3 1 1000 0 200 1000")
     assert tifffile.imread(rewrite(tmp_path / "in.pgm", ".tif")).tolist() == [[0, 13107, 65535]]
-
-
-@given(
-    values=arrays.arrays(
-        st.sampled_from(["?", "u1", "i1", ">u2", "i4", "u8", "f2", ">f4", "f8"]),
-        arrays.array_shapes(max_dims=4, max_side=4),
-    ),
-    order=st.sampled_from("CF"),
-)
-def test_npy_keeps_its_type(folder, rewrite, values, order):
-    np.save(folder / "in.npy", values.copy(order))
-    (picture,) = read_image(folder / "in.npy").pictures
-    assert picture.axes == "" and picture.pixels.dtype.isnative
-    np.testing.assert_array_equal(np.load(rewrite(folder / "in.npy")), values, strict=True)
-    # One bit is stretched to eight, so that it shows the same.
-    shown = values * 255 if values.dtype == bool else values
-    np.testing.assert_array_equal(
-        tifffile.imread(rewrite(folder / "in.npy", ".tif")).reshape(values.shape), shown
-    )
-
-
-@pytest.mark.parametrize(
-    ("values", "cause"),
-    [
-        (np.array([{}]), "pickled"),
-        (np.ones((2, 2), complex), "complex"),
-        (np.array([["a"]]), "type <U1"),
-        (np.array(3.0), "single number"),
-        (np.ones((0, 4)), "empty"),
-    ],
-)
-def test_arrays_that_are_no_images_are_refused(tmp_path, values, cause):
-    np.save(tmp_path / "in.npy", values)
-    with pytest.raises(InputError, match=cause):
-        read_image(tmp_path / "in.npy")
-
-
-@pytest.mark.parametrize("shape", [(4, 5), (4, 5, 3), (4, 5, 4)])
-@pytest.mark.parametrize("suffix", [".png", ".tif", ".bmp"])
-def test_a_bare_array_can_become_a_photograph(tmp_path, rewrite, noise, shape, suffix):
-    np.save(tmp_path / "in.npy", noise(shape))
-    with Image.open(rewrite(tmp_path / "in.npy", suffix)) as image:
-        np.testing.assert_array_equal(image, noise(shape))

@@ -36,17 +36,23 @@ def read(stream: BinaryIO, budget: Budget) -> list[Picture]:
     budget.reserve(shape, dtype.itemsize)
     stream.seek(0)
     stored = npy_format.read_array(stream, allow_pickle=False)
-    is_binary = dtype.kind == "b"
-    pixels = stored.astype(np.uint8 if is_binary else dtype.newbyteorder("="), copy=False)
-    white = 1 if is_binary else full_scale(pixels.dtype)
+    pixels = stored.astype(_in_memory(dtype), copy=False)
+    white = 1 if dtype.kind == "b" else full_scale(pixels.dtype)
     return [Picture(pixels, "", white=white, storage=_Storage(dtype))]
+
+
+def _in_memory(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.uint8) if dtype.kind == "b" else dtype.newbyteorder("=")
 
 
 def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: int | None) -> None:
     (picture,) = pictures
     values = picture.pixels
-    if isinstance(picture.storage, _Storage):
-        values = values.astype(picture.storage.dtype, copy=False)
+    # Booleans and the byte order come back, unless --dtype has asked for another type.
+    if isinstance(storage := picture.storage, _Storage) and values.dtype == _in_memory(
+        storage.dtype
+    ):
+        values = values.astype(storage.dtype, copy=False)
     if picture.alpha is not None:
         values = with_alpha(picture)
     # NumPy asks a real file for its position, which a pipe does not have.

@@ -78,17 +78,29 @@ def _shared_field(kind: bytes, data: bytes) -> tuple[str, object] | None:
         across, down, in_metres = struct.unpack(">IIB", data)
         dpi = (across / INCHES_PER_METRE, down / INCHES_PER_METRE)
         return ("dpi", dpi) if in_metres and across and down else None
-    if kind == b"tEXt" and keyword == b"Comment":
-        return "comment", rest
-    if kind == b"iTXt" and keyword == _XMP_KEYWORD:
-        _language, _translation, text = rest[2:].split(b"\0", 2)
-        return "xmp", _inflate(text) if rest[:1] == b"\1" else text
+    if kind in _TEXT and keyword in (b"Comment", _XMP_KEYWORD):
+        return "comment" if keyword == b"Comment" else "xmp", _as_utf8(_text(kind, rest))
     if kind in (b"tEXt", b"zTXt") and keyword.lower() in _HEX_EXIF_KEYWORDS:
-        text = _inflate(rest[1:]) if kind == b"zTXt" else rest
-        _name, _length, digits = text.split(maxsplit=2)
+        _name, _length, digits = _text(kind, rest).split(maxsplit=2)
         exif = bytes.fromhex(digits.decode()).removeprefix(b"Exif\0\0")
         return ("exif", exif) if exif[:2] in (b"II", b"MM") else None
     return None
+
+
+def _text(kind: bytes, rest: bytes) -> bytes:
+    """The text of a chunk, from what follows its keyword."""
+    if kind == b"iTXt":
+        _language, _translation, text = rest[2:].split(b"\0", 2)
+        return _inflate(text) if rest[:1] == b"\1" else text
+    return _inflate(rest[1:]) if kind == b"zTXt" else rest
+
+
+def _as_utf8(text: bytes) -> bytes:
+    """Text that is not UTF-8 is taken for Latin-1, which tEXt prescribes."""
+    try:
+        return text.decode().encode()
+    except UnicodeDecodeError:
+        return text.decode("latin-1").encode()
 
 
 def _inflate(data: bytes) -> bytes:
@@ -105,5 +117,6 @@ def metadata_chunks(metadata: Metadata) -> Iterator[Chunk]:
         yield Chunk(b"eXIf", metadata.exif)
     if metadata.xmp:
         yield Chunk(b"iTXt", _XMP_KEYWORD + bytes(5) + metadata.xmp)
-    if metadata.comment:
-        yield Chunk(b"tEXt", b"Comment\0" + metadata.comment.replace(b"\0", b""))
+    if comment := _as_utf8(metadata.comment.replace(b"\0", b"")):
+        kind, flags = (b"tEXt", b"") if comment.isascii() else (b"iTXt", bytes(4))
+        yield Chunk(kind, b"Comment\0" + flags + comment)

@@ -3,6 +3,7 @@
 Files are opened by their plugin's own class: `Image.open` would import other plugins too.
 """
 
+from collections.abc import Mapping, Sequence
 from io import BytesIO
 from typing import Any
 
@@ -45,11 +46,11 @@ def decode_animation(image: Any, mode: str, budget: Budget) -> tuple[np.ndarray,
     return frames, Animation(tuple(durations), image.info.get("loop", 0))
 
 
-def metadata_of(image: Image.Image, **fields: Any) -> Metadata:
+def metadata_of(info: Mapping[Any, Any], **fields: Any) -> Metadata:
     return Metadata(
-        icc=image.info.get("icc_profile") or b"",
-        exif=image.info.get("exif", b"").removeprefix(EXIF_LABEL),
-        xmp=image.info.get("xmp", b""),
+        icc=info.get("icc_profile") or b"",
+        exif=info.get("exif", b"").removeprefix(EXIF_LABEL),
+        xmp=info.get("xmp", b""),
         **fields,
     )
 
@@ -74,7 +75,11 @@ def encode_frames(
     frames: np.ndarray, animation: Animation | None, suffix: str, **options: Any
 ) -> bytes:
     first, *rest = map(to_image, frames)
-    if animation:
-        durations = [round(duration) for duration in animation.durations]
-        options.update(save_all=True, append_images=rest, duration=durations, loop=animation.plays)
-    return encode(first, suffix, **options)
+    return encode(first, suffix, **options, **animation_options(rest, animation))
+
+
+def animation_options(rest: Sequence[Image.Image], animation: Animation | None) -> dict[str, Any]:
+    if animation is None:
+        return {}
+    durations = [round(duration) for duration in animation.durations]
+    return {"save_all": True, "append_images": rest, "duration": durations, "loop": animation.plays}

@@ -1,0 +1,104 @@
+"""AVIF, still or animated. Pillow cuts 10 and 12 bits to 8, so libavif does those."""
+
+import re
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import BinaryIO
+
+import numpy as np
+
+from tkma_cli.formats.images.budget import Budget
+from tkma_cli.formats.images.orientation import exif_orientation, upright
+from tkma_cli.formats.images.photographic import pillow
+from tkma_cli.formats.images.photographic.frames import Frames
+from tkma_cli.formats.images.picture import Picture
+from tkma_cli.formats.images.samples import from_frames, interleave
+from tkma_cli.runtime.messages import warn
+
+_SETTINGS = re.compile(rb"av1C\x81.(.)", re.DOTALL)
+_COLOUR_CODES = re.compile(rb"colrnclx(....)", re.DOTALL)
+_HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20
+# Code points of ITU-T H.273 that a viewer shows as sRGB. 2 is "unspecified".
+_SRGB_PRIMARIES, _SRGB_TRANSFERS = (1, 2), (1, 2, 6, 13)
+
+
+@dataclass(frozen=True)
+class _Storage:
+    """What only libavif's own encoder can write."""
+
+    bits: int
+    primaries: int
+    transfer: int
+
+
+def read(stream: BinaryIO, budget: Budget) -> list[Picture]:
+    file = stream.read()
+    source = Frames(file, budget)
+    frames, animation = source.decode()
+    metadata, storage = source.metadata, _read_storage(file)
+    if storage.bits > 8:
+        from imagecodecs import avif_decode
+
+        frames = avif_decode(file).reshape(*source.shape[:3], -1)
+    if not _is_srgb(storage):
+        metadata = replace(metadata, native=("HDR or wide-gamut colour space",))
+    picture = from_frames(
+        frames,
+        has_alpha=frames.shape[-1] in (2, 4),
+        white=2**storage.bits - 1,
+        lossy=True,
+        animation=animation,
+        metadata=metadata,
+        storage=storage,
+    )
+    return [upright(picture, exif_orientation(metadata.exif))]
+
+
+def _read_storage(file: bytes) -> _Storage:
+    settings, codes = _SETTINGS.search(file), _COLOUR_CODES.search(file)
+    flags = settings[1][0] if settings else 0
+    bits = 8 if not flags & _HIGH_DEPTH else 12 if flags & _TWELVE_BITS else 10
+    return _Storage(bits, *(struct.unpack(">HH", codes[1]) if codes else (2, 2)))
+
+
+def _is_srgb(storage: _Storage) -> bool:
+    return storage.primaries in _SRGB_PRIMARIES and storage.transfer in _SRGB_TRANSFERS
+
+
+def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: int | None) -> None:
+    (picture,) = pictures
+    metadata, storage = picture.metadata, picture.storage
+    quality = quality or pillow.LOSSY_QUALITY
+    if isinstance(storage, _Storage) and (storage.bits > 8 or not _is_srgb(storage)):
+        stream.write(_encode_deep(picture, storage, quality))
+        return
+    frames = interleave(picture, alpha=True)
+    file = pillow.encode_frames(
+        frames,
+        picture.animation,
+        ".avif",
+        quality=quality,
+        subsampling="4:4:4" if frames.shape[-1] > 2 else "4:0:0",
+        icc_profile=metadata.icc,
+        exif=metadata.exif,
+        xmp=metadata.xmp,
+    )
+    stream.write(file)
+
+
+def _encode_deep(picture: Picture, storage: _Storage, quality: int) -> bytes:
+    from imagecodecs import avif_encode
+
+    metadata = picture.metadata
+    if metadata.icc or metadata.exif or metadata.xmp or picture.animation:
+        warn("A deep or wide-gamut AVIF is written without profile, EXIF, XMP and frame timing.")
+    frames = np.ascontiguousarray(interleave(picture, alpha=True, white=picture.white))
+    file = avif_encode(
+        frames if picture.animation else frames[0],
+        quality,
+        bitspersample=storage.bits,
+        primaries=storage.primaries,
+        transfer=storage.transfer,
+    )
+    return bytes(file)

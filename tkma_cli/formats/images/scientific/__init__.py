@@ -1,0 +1,1 @@
+"""Formats of measured arrays. All but NumPy's need the extra `science`."""

@@ -1,0 +1,96 @@
+"""NIfTI-1 and NIfTI-2, through nibabel. Its axes X, Y, Z, T are read in reverse, as stored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import nibabel
+import numpy as np
+
+from tkma_cli.formats.images.budget import Budget
+from tkma_cli.formats.images.picture import Metadata, Picture, Unreadable
+from tkma_cli.formats.images.samples import full_scale
+from tkma_cli.formats.images.scientific.geometry import converted_spacing, in_order
+from tkma_cli.formats.images.scientific.scaling import Scaling
+
+_AXES = "XYZTCQQ"
+_UNITS = {"meter": "m", "mm": "mm", "micron": "µm"}
+_TIME_UNITS = {"sec": "s", "msec": "ms", "usec": "µs"}
+_LONGEST_IN_VERSION_1 = 2**15 - 1
+
+
+@dataclass(frozen=True)
+class _Storage:
+    header: Any
+    scaling: Scaling
+
+
+def read(stream: BinaryIO, budget: Budget) -> list[Picture]:
+    is_version_2 = stream.read(7)[4:] == b"n+2"
+    stream.seek(0)
+    kind: Any = nibabel.Nifti2Image if is_version_2 else nibabel.Nifti1Image
+    image = kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
+    header, proxy = image.header, image.dataobj
+    is_colour = proxy.dtype.names == ("R", "G", "B")
+    if proxy.dtype.kind not in "iuf" and not is_colour:
+        kind = header.get_value_label("datatype")
+        raise Unreadable(f"holds {kind} values. Save real numbers, such as the magnitude.")
+    scaling = (
+        Scaling(np.dtype("u1")) if is_colour else Scaling(proxy.dtype, proxy.slope, proxy.inter)
+    )
+    shape = proxy.shape[::-1] + (3,) * is_colour
+    budget.reserve(shape, scaling.value_type.itemsize)
+    stored = np.ascontiguousarray(proxy.get_unscaled().T).view(scaling.dtype).reshape(shape)
+    steps = {axis: float(step) for axis, step in zip(_AXES, header.get_zooms(), strict=False)}
+    unit, time_unit = header.get_xyzt_units()
+    picture = Picture(
+        scaling.to_values(stored),
+        _AXES[: len(proxy.shape)][::-1] + "S" * is_colour,
+        spacing={axis: steps[axis] for axis in "ZYX" if 0 < steps.get(axis, 0) < np.inf},
+        white=full_scale(scaling.value_type),
+        unit=_UNITS.get(unit, "mm"),
+        time_step=steps.get("T") or None,
+        time_unit=_TIME_UNITS.get(time_unit),
+        metadata=Metadata(native=("NIfTI header and orientation",)),
+        storage=_Storage(header, scaling),
+    )
+    return [picture]
+
+
+def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: int | None) -> None:
+    (picture,) = pictures
+    if not isinstance(picture.storage, _Storage):
+        stream.write(_new_image(picture).to_bytes())
+        return
+    header = picture.storage.header.copy()
+    scaling = picture.storage.scaling.for_result(picture.pixels)
+    stored = scaling.to_stored(picture.pixels)
+    if header.get_data_dtype().names:
+        if stored.dtype != np.uint8:
+            raise Unreadable("NIfTI holds colours only as 8-bit values. Pass -o NAME.tif.")
+        stored = np.ascontiguousarray(stored).view(header.get_data_dtype())[..., 0]
+    kind = nibabel.Nifti2Image if isinstance(header, nibabel.Nifti2Header) else nibabel.Nifti1Image
+    image: Any = kind(stored.T, None, header, dtype=stored.dtype)
+    # Once these are set, nibabel stores the values as they are.
+    image.header.set_slope_inter(scaling.slope, scaling.offset)
+    stream.write(image.to_bytes())
+
+
+def _new_image(picture: Picture) -> Any:
+    values = in_order(picture, "CTZYX")
+    while values.ndim > 2 and len(values) == 1:
+        values = values[0]
+    unit = str(picture.unit) if picture.unit in _UNITS.values() else "µm"
+    spacing = converted_spacing(picture, unit)
+    steps = [spacing.get(axis, 1.0) for axis in "XYZ"]
+    is_long = max(values.shape) > _LONGEST_IN_VERSION_1
+    kind = nibabel.Nifti2Image if is_long else nibabel.Nifti1Image
+    image: Any = kind(values.T, np.diag([*steps, 1]), dtype=values.dtype)
+    seconds = {"min": 60, "h": 3600}.get(picture.time_unit or "", 1)
+    image.header.set_zooms([*steps, (picture.time_step or 1) * seconds, 1][: values.ndim])
+    names = {symbol: name for name, symbol in (_UNITS | _TIME_UNITS).items()}
+    image.header.set_xyzt_units(
+        names[unit] if picture.unit not in (None, "pixel") else None,
+        names.get(picture.time_unit, "sec") if picture.time_unit else None,
+    )
+    return image
