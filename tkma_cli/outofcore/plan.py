@@ -8,7 +8,7 @@ import numpy as np
 
 from tkma_cli.denoising.axes import Layout
 from tkma_cli.denoising.tiling.tiles import tile_size
-from tkma_cli.formats.large.copying import copy_bytes
+from tkma_cli.formats.large.lazy import copy_bytes
 from tkma_cli.outofcore.tiling import Tiling, window_values
 from tkma_cli.runtime.boxes import Shape
 from tkma_cli.runtime.memory import available_memory

@@ -6,7 +6,6 @@ import tifffile
 from PIL import Image
 
 from tkma_cli.formats.images import read_image, write_image
-from tkma_cli.formats.images.tiff import describe, open_tiff
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import Caution
 
@@ -60,7 +59,7 @@ def test_the_files_own_axes_decide(source, rewrite, noise, shape, options, axes)
         ),
         ("imagej", {}, {}),
         ("shaped", {"spacing": 2}, {"Z": 2, "Y": 0.25, "X": 0.5}),
-        ("ome", {"PhysicalSizeX": 2, "PhysicalSizeY": 2}, {}),
+        ("ome", {"PhysicalSizeX": 2, "PhysicalSizeY": 2}, {"Y": 2, "X": 2}),
         (
             "ome",
             {"PhysicalSizeX": 2, "PhysicalSizeY": 3, "PhysicalSizeZ": 4, "PhysicalSizeZUnit": "mm"},
@@ -189,18 +188,6 @@ def test_a_truncated_stack_is_not_read_as_a_shorter_one(source, noise, options, 
     source.write_bytes(source.read_bytes()[: int(share * source.stat().st_size)])
     with pytest.raises(InputError, match="truncated"):
         read_image(source)
-
-
-def test_the_header_alone_says_how_to_write_a_stack(source, tmp_path, noise):
-    metadata = {"axes": "ZCYX", "spacing": 3, "unit": "um"}
-    values = noise((4, 2, 5, 6), "u2")
-    tifffile.imwrite(source, values, imagej=True, metadata=metadata)
-    with open_tiff(source, "in.tif") as tiff:
-        (stack,) = describe(tiff, "in.tif")
-    assert (stack.shape, stack.axes, stack.spacing["Z"]) == (values.shape, "ZCYX", 3)
-    tifffile.imwrite(tmp_path / "out.tif", values.reshape(stack.shape_of_pages), **stack.options)
-    with tifffile.TiffFile(tmp_path / "out.tif") as tiff:
-        assert (tiff.series[0].axes, tiff.imagej_metadata["spacing"]) == ("ZCYX", 3)
 
 
 def test_an_uncompressed_image_is_never_copied(source, tmp_path, noise):

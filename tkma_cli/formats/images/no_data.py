@@ -48,7 +48,7 @@ class NoData:
         clashes = self.marks(values)
         if missing is not None:
             clashes &= ~missing
-            values[missing & np.isnan(values)] = self.as_type(values.dtype)
+            values[missing & ~np.isfinite(values)] = self.as_type(values.dtype)
         if clashes.any():
             towards = np.where(values[clashes] > 0, 0, 1)
             if original is not None:

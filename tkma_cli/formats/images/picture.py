@@ -37,7 +37,8 @@ class Animation:
 class Header:
     """What a file says about an image, whether the values are in memory or on disk."""
 
-    unit: str | None = None  # of the spacing, as OME's symbol: nm, µm, mm, m, Å or pixel
+    spacing: Mapping[str, float] = field(default_factory=dict)  # by axis, where it is known
+    unit: str | None = None  # of a file's spacing, as OME's symbol: nm, µm, mm, m, Å or pixel
     time_step: float | None = None  # along T
     time_unit: str | None = None  # as OME's symbol: ms, s, min or h
     channel_names: tuple[str, ...] = ()  # along C
@@ -46,7 +47,7 @@ class Header:
     metadata: Metadata = Metadata()
     storage: Any = None  # what the format that read it needs to write it back alike
 
-    def header(self) -> dict[str, Any]:
+    def header_fields(self) -> dict[str, Any]:
         """These fields as keywords, to pass on to another kind of image."""
         return {one.name: getattr(self, one.name) for one in fields(Header)}
 
@@ -58,12 +59,14 @@ class Header:
         old: Any = self
         if not old.axes and axes == "YXC" and not spacing and old.shape[-1] in (1, 4):
             return self  # Writers take a bare array of this shape for a grey or RGBA photograph.
-        changes: dict[str, Any] = {"axes": axes, "spacing": spacing or old.spacing}
+        changes: dict[str, Any] = {"axes": axes, "spacing": spacing or self.spacing}
         if spacing and spacing["Y"] == spacing["X"] == 1:
-            width = old.spacing.get("X", 1)
+            width = self.spacing.get("X", 1)
             changes["spacing"] = {axis: step * width for axis, step in spacing.items()}
         if axes.find("C") != old.axes.find("C"):
             changes |= {"channel_names": (), "channel_colours": ()}
+        if "T" in old.axes and "T" not in axes:
+            changes |= {"time_step": None, "time_unit": None}
         return replace(self, **changes)
 
 
@@ -80,7 +83,6 @@ class Picture(Header):
 
     pixels: np.ndarray
     axes: str
-    spacing: Mapping[str, float] = field(default_factory=dict)  # by axis, in `unit`
     missing: np.ndarray | None = None  # no data or fully transparent; broadcasts to `pixels`
     white: float | None = None  # full scale; None for floats
 

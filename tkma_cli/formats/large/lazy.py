@@ -1,31 +1,37 @@
 """An image on disk, in the terms that Zarr and TIFF share."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from tkma_cli.formats.images.picture import Header
-from tkma_cli.formats.large.copying import COPY_BYTES
+from tkma_cli.formats.damage import explain
+from tkma_cli.formats.images.no_data import NoData
+from tkma_cli.formats.images.picture import Header, Unreadable
 from tkma_cli.runtime.boxes import Box, Grid, Shape, grow_evenly
 from tkma_cli.runtime.errors import InputError
 
 Reader = Callable[[Box], np.ndarray]
 
+# The size of a box that is copied between formats, and how many copies coding it takes.
+COPY_BYTES, _COPIES = 2**24, 5
+# The largest shard or untiled page that is written, since it is encoded in one piece.
+LARGEST_WRITE_BYTES = 2**26
+
 
 @dataclass(frozen=True)
 class LazyImage(Header):
-    """`axes` and `spacing` are as in a `Picture`. A chunk is the least that can be decoded."""
+    """`axes` are as in a `Picture`. A chunk is the smallest box that can be decoded alone."""
 
     read: Reader
     shape: Shape
     dtype: np.dtype
     chunks: Shape
     axes: str
-    spacing: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def nbytes(self) -> int:
@@ -41,7 +47,10 @@ class Source(Protocol):
     is_portable: bool
 
     def to_stored(self, read_values: Reader, dtype: np.dtype | None = None) -> Reader:
-        """A reader of the file as it would be with other values."""
+        """A reader of what the file would hold with these values, in its own type or `dtype`.
+
+        Where they are NaN, the old value stays. Anything else is stored as data.
+        """
 
     def fingerprint(self) -> str:
         """Changes when the file does."""
@@ -51,19 +60,44 @@ def box_bytes(size: Shape, shape: Shape, dtype: np.dtype) -> int:
     return math.prod(map(min, size, shape)) * dtype.itemsize
 
 
+def copy_bytes(chunk_bytes: int) -> int:
+    """The memory that one task takes to copy chunks of this size."""
+    return _COPIES * max(chunk_bytes, COPY_BYTES)
+
+
 def copy_grid(chunks: Shape, shape: Shape, dtype: np.dtype) -> Grid:
     """Boxes of whole chunks, each one task's worth of copying."""
     return Grid.regular(shape, grow_evenly(chunks, shape, COPY_BYTES / dtype.itemsize))
 
 
+def transposed(read: Reader, order: tuple[int, ...]) -> Reader:
+    return partial(_read_transposed, read, order)
+
+
+def _read_transposed(read: Reader, order: tuple[int, ...], box: Box) -> np.ndarray:
+    return read(tuple(box[order.index(axis)] for axis in range(len(box)))).transpose(order)
+
+
+def with_one_marker(read: Reader, no_data: NoData | None) -> Reader:
+    return partial(_read_unified, read, no_data) if no_data else read
+
+
+def _read_unified(read: Reader, no_data: NoData, box: Box) -> np.ndarray:
+    return no_data.unified(read(box))
+
+
 @contextmanager
-def decoding(name: object) -> Iterator[None]:
+def decoding(path: object, kind: str) -> Iterator[None]:
+    """Turn a decoder's errors into one message. A bug of ours passes through."""
     try:
         yield
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # Decoders raise errors of every type on damaged input.
-        detail = " ".join(str(error).split()).rstrip(".") or type(error).__name__
-        raise InputError(
-            f"{name}: is damaged or cannot be read ({detail}). Copy or export it again."
-        ) from error
+    except Unreadable as reason:
+        raise InputError(f"{path}: {reason}") from reason
+    except PermissionError as error:
+        raise InputError(f"{path}: cannot be read: permission denied.") from error
+    except Exception as error:
+        if (why := explain(error, kind)) is None:
+            raise
+        raise InputError(f"{path}: {why}") from error

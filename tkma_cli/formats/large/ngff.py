@@ -1,13 +1,22 @@
-"""What Zarr's dimension names and OME-Zarr's attributes say of an image."""
+"""OME-Zarr's attributes (OME-NGFF), and the names of a Zarr array's dimensions.
 
-from collections.abc import Mapping, Sequence
+A store's own attributes are edited in place, so that all the rest of them stays as it was.
+"""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from typing import Any
 
-from tkma_cli.formats.images.tiff.spacing import ome_spacing
+from tkma_cli.formats.images.picture import Header
+from tkma_cli.formats.images.tiff import units
 
 Attributes = Mapping[str, Any]
 
+ORDER = "TCZYX"
+KNOWN_VERSIONS = "0.1 to 0.6"
+_KNOWN_VERSION = re.compile(r"0\.[1-6](?!\d)")
 _NAMES = {
     "T": ("t", "time", "frame"),
     "C": ("c", "channel", "band"),
@@ -18,17 +27,8 @@ _NAMES = {
 }
 _LETTERS = {name: letter for letter, names in _NAMES.items() for name in names}
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
-_SYMBOLS = {
-    "picometer": "pm",
-    "angstrom": "Å",
-    "nanometer": "nm",
-    "micrometer": "µm",
-    "millimeter": "mm",
-    "centimeter": "cm",
-    "meter": "m",
-    "inch": "in",
-}
-_UNITS = {symbol: name for name, symbol in _SYMBOLS.items()}
+_READ_KEYS = {"ome", "version", "multiscales", "omero", "_creator"}
+_WHITE = "FFFFFF"
 
 
 def axis_letters(names: Sequence[str | None] | None) -> str:
@@ -44,8 +44,13 @@ def dimension_names(axes: str) -> list[str | None] | None:
 
 
 def multiscales(attributes: Attributes) -> list[Any]:
-    """Version 0.5 keeps them under `ome`, and earlier ones at the top."""
-    return attributes.get("ome", attributes).get("multiscales") or []
+    return _ome(attributes).get("multiscales") or []
+
+
+def unknown_version(attributes: Attributes) -> str | None:
+    stated = _ome(attributes).get("version") if "ome" in attributes else None
+    stated = stated or next((one.get("version") for one in multiscales(attributes)), None)
+    return None if stated is None or _KNOWN_VERSION.match(str(stated)) else str(stated)
 
 
 def level_paths(attributes: Attributes) -> list[str]:
@@ -53,59 +58,117 @@ def level_paths(attributes: Attributes) -> list[str]:
 
 
 def level_scales(attributes: Attributes) -> list[list[float] | None]:
-    return [_scale(dataset) for dataset in multiscales(attributes)[0]["datasets"]]
+    return [_vector(dataset, "scale") for dataset in multiscales(attributes)[0]["datasets"]]
 
 
-def geometry(attributes: Attributes) -> tuple[str, dict[str, float], str | None]:
-    """The axes, the spacing and its unit."""
+def read_axes(attributes: Attributes) -> str:
+    axes = _axes(multiscales(attributes)[0])
+    return axis_letters([_usual_name(axis, axes) for axis in axes])
+
+
+def read_header(attributes: Attributes) -> tuple[dict[str, Any], list[str]]:
+    """A header's fields, and the names of what has no place among them."""
     image = multiscales(attributes)[0]
-    # Before 0.4, axes were bare names, and before 0.3 always these five.
-    axes = [{"name": a} if isinstance(a, str) else a for a in image.get("axes", "tczyx")]
-    letters = axis_letters([_usual_name(axis, axes) for axis in axes])
-    first, shared = _scale(image["datasets"][0]), _scale(image)
-    if first is None or not letters:
-        return letters, {}, None
-    sizes: dict[str, Any] = {}
-    for letter, axis, step, factor in zip(
-        letters, axes, first, shared or [1] * len(axes), strict=True
-    ):
-        sizes[f"PhysicalSize{letter}"] = step * factor
-        if "unit" in axis:
-            sizes[f"PhysicalSize{letter}Unit"] = _SYMBOLS.get(axis["unit"], axis["unit"])
-    return letters, ome_spacing(sizes, letters), unit_symbol(sizes.get("PhysicalSizeXUnit"))
+    steps = dict(zip(read_axes(attributes), _steps(image), strict=False))
+    # A step of 1 without a unit is what writers put where they know none.
+    known = {axis: step for axis, step in steps.items() if step != (1, None)}
+    if any(steps[axis][1] is None for axis in "ZYX" if axis in known):
+        known |= {axis: steps[axis] for axis in "ZYX" if axis in steps}
+    fields = units.spacing_fields({axis: known[axis] for axis in "ZYX" if axis in known})
+    fields |= units.time_fields(*known.get("T", (None, None)))
+    channels = _ome(attributes).get("omero", {}).get("channels") or []
+    if any(names := tuple(str(channel.get("label") or "") for channel in channels)):
+        fields["channel_names"] = names
+    colours = tuple(str(channel.get("color")).removeprefix("#").upper() for channel in channels)
+    if set(colours) - {_WHITE} and all(re.fullmatch("[0-9A-F]{6}", one) for one in colours):
+        fields["channel_colours"] = colours
+    windows = [channel.get("window") or {} for channel in channels]
+    is_present = {
+        "origin": any(_vector(image["datasets"][0], "translation") or ())
+        or any(_vector(image, "translation") or ()),
+        "coordinate systems": len(image.get("coordinateSystems", ())) > 1,
+        "display ranges": any(
+            (one.get("start"), one.get("end")) != (one.get("min"), one.get("max"))
+            for one in windows
+        ),
+        "units": any(units.symbol(unit) is None for _, unit in known.values()),
+    } | {key: key not in _READ_KEYS for key in (*attributes, *_ome(attributes))}
+    return fields, [name for name, is_there in is_present.items() if is_there]
 
 
-def unit_symbol(unit: object) -> str | None:
-    if unit in ("um", "μm", r"\u00B5m", "micron", "microns"):
-        return "µm"
-    return _SYMBOLS.get(str(unit), str(unit) if unit in _UNITS else None)
-
-
-def after_rebuilding(attributes: Attributes) -> dict[str, Any]:
-    """The attributes of a copy whose first pyramid is made of means, and that has no other."""
+def for_copy(attributes: Attributes, header: Header) -> dict[str, Any]:
+    """The attributes of a copy with this spacing, whose only pyramid is made of means."""
     copy = deepcopy(dict(attributes))
     images = multiscales(copy)
     del images[1:]
     if len(images[0]["datasets"]) > 1:
         images[0]["type"] = "mean"
         images[0].pop("metadata", None)
+    if header.spacing != read_header(attributes)[0].get("spacing", {}):
+        _set_spacing(images[0], read_axes(attributes), header)
     return copy
 
 
-def can_describe(axes: str) -> bool:
-    return axes.endswith("YX") and axes == "".join(a for a in "TCZYX" if a in axes)
+def _set_spacing(image: dict[str, Any], letters: str, header: Header) -> None:
+    """Every level is stretched alike, about the origin of the finest."""
+    origin = list(_vector(image["datasets"][0], "translation") or [0] * len(letters))
+    for at, (letter, (old, _)) in enumerate(zip(letters, _steps(image), strict=True)):
+        if letter not in header.spacing:
+            continue
+        stretch = header.spacing[letter] / old
+        if unit := units.full_name(header.unit):
+            _axes(image)[at]["unit"] = unit
+        for dataset in image["datasets"]:
+            if scale := _vector(dataset, "scale"):
+                scale[at] = float(f"{scale[at] * stretch:.12g}")
+            if shift := _vector(dataset, "translation"):
+                shift[at] = origin[at] + (shift[at] - origin[at]) * stretch
 
 
-def describe(axes: str, spacing: Mapping[str, float], unit: str | None) -> dict[str, Any]:
+def describe(axes: str, header: Header) -> dict[str, Any]:
     """The attributes, in version 0.5, of an image with the single level `0`."""
-    described = [
-        {"name": letter.lower(), "type": _TYPES[letter]}
-        | ({"unit": _UNITS[unit]} if unit and letter in spacing else {})
-        for letter in axes
-    ]
-    scale = {"type": "scale", "scale": [float(spacing.get(letter, 1)) for letter in axes]}
-    image = {"axes": described, "datasets": [{"path": "0", "coordinateTransformations": [scale]}]}
-    return {"ome": {"version": "0.5", "multiscales": [image]}}
+    steps = {axis: (step, header.unit) for axis, step in header.spacing.items()}
+    steps["T"] = (header.time_step or 1, header.time_unit)
+    described, scale = [], []
+    for letter in axes:
+        step, unit = steps.get(letter, (1, None))
+        axis = {"name": letter.lower(), "type": _TYPES[letter], "unit": units.full_name(unit)}
+        described.append({key: value for key, value in axis.items() if value})
+        scale.append(float(step))
+    dataset = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
+    return {"ome": {"version": "0.5", "multiscales": [{"axes": described, "datasets": [dataset]}]}}
+
+
+def describe_channels(header: Header, ranges: Sequence[Sequence[float]]) -> dict[str, Any]:
+    """The `omero` attribute, which needs a colour and a range of values for each channel."""
+    channels = []
+    for index, (low, high) in enumerate(ranges):
+        low, high = (low, high) if math.isfinite(high - low) else (0, 1)
+        window = {"min": low, "max": high, "start": low, "end": high}
+        channels.append({"active": True, "color": _WHITE, "window": window})
+        for key, values in (("label", header.channel_names), ("color", header.channel_colours)):
+            if len(values) == len(ranges):
+                channels[index][key] = values[index]
+    return {"channels": channels}
+
+
+def _ome(attributes: Attributes) -> Attributes:
+    """From version 0.5 on, everything is under `ome`."""
+    inner = attributes.get("ome")
+    return inner if isinstance(inner, dict) else attributes
+
+
+def _axes(image: Attributes) -> list[Any]:
+    """From 0.6 they are those of the coordinate system that the levels map to.
+
+    Before 0.4 they were bare names, and before 0.3 always the same five.
+    """
+    if systems := image.get("coordinateSystems"):
+        (first, *_) = image["datasets"][0].get("coordinateTransformations") or [{}]
+        output = first.get("output")
+        name = output.get("name") if isinstance(output, dict) else output
+        return next((one for one in systems if one.get("name") == name), systems[-1])["axes"]
+    return [{"name": one} if isinstance(one, str) else one for one in image.get("axes", "tczyx")]
 
 
 def _usual_name(axis: Attributes, axes: Sequence[Attributes]) -> str:
@@ -118,6 +181,24 @@ def _usual_name(axis: Attributes, axes: Sequence[Attributes]) -> str:
     return "zyx"[space.index(axis) - len(space)]
 
 
-def _scale(holder: Attributes) -> list[float] | None:
-    steps = holder.get("coordinateTransformations") or []
-    return next((step["scale"] for step in steps if "scale" in step), None)
+def _steps(image: Attributes) -> list[tuple[float, str | None]]:
+    """The finest level's step and unit along each axis."""
+    axes = _axes(image)
+    ones = [1.0] * len(axes)
+    # From 0.6, the image's own transformations lead on to other coordinate systems.
+    shared = None if "coordinateSystems" in image else _vector(image, "scale")
+    own = _vector(image["datasets"][0], "scale")
+    return [
+        (step * factor, axis.get("unit") or None)
+        for axis, step, factor in zip(axes, own or ones, shared or ones, strict=True)
+    ]
+
+
+def _vector(holder: Attributes, kind: str) -> list[float] | None:
+    steps = _flattened(holder.get("coordinateTransformations") or [])
+    return next((step[kind] for step in steps if kind in step), None)
+
+
+def _flattened(steps: Sequence[Attributes]) -> Iterator[Attributes]:
+    for step in steps:
+        yield from _flattened(step["transformations"]) if step.get("type") == "sequence" else [step]

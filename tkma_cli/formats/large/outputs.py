@@ -3,10 +3,12 @@
 import os
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from tkma_cli.formats.files import is_store
 from tkma_cli.runtime.errors import InputError, UsageError
 
 
@@ -32,7 +34,10 @@ def check_store_target(target: Path, source: Path) -> None:
 
 
 def deliver(draft: Path, target: Path) -> None:
-    """A store that is replaced is left beside the draft, to be deleted with its folder."""
+    """Move the draft into place. On Windows the target must not be open, even for reading.
+
+    A store that is replaced is left beside the draft, to be deleted with its folder.
+    """
     place, old = target.resolve(), draft.with_name("replaced")
     if draft.is_file():
         with draft.open("r+b") as file:
@@ -41,13 +46,25 @@ def deliver(draft: Path, target: Path) -> None:
         if place.exists():
             shutil.copymode(place, draft)
         draft.replace(place)
-        return
-    place.rename(old)
-    try:
-        draft.rename(place)
-    finally:
-        if not place.exists():
-            old.rename(place)
+    else:
+        place.rename(old)
+        try:
+            draft.rename(place)
+        finally:
+            if not place.exists():
+                old.rename(place)
+    if place.is_dir() and is_store(place.parent):
+        _reconsolidate(place.parent)
+
+
+def _reconsolidate(folder: Path) -> None:
+    """xarray reads a group's members from its consolidated metadata, if it has that."""
+    import zarr
+
+    with warnings.catch_warnings(), suppress(ValueError, FileNotFoundError):
+        warnings.simplefilter("ignore")  # Zarr remarks on the folder that held the draft.
+        if zarr.open_group(folder, mode="r").metadata.consolidated_metadata:
+            zarr.consolidate_metadata(folder)
 
 
 @contextmanager
@@ -61,6 +78,7 @@ def drafting(target: Path) -> Iterator[Path]:
 
 @contextmanager
 def failing_as(place: Path, way_out: str = "") -> Iterator[None]:
+    """Report any failure of the file system as a failure to write `place`."""
     try:
         yield
     except BrokenPipeError:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tkma_cli.formats.images.no_data import NoData
 from tkma_cli.runtime.boxes import Box, Grid, Shape, grow_evenly, lengths, within
 from tkma_cli.runtime.rounding import write_known
 
@@ -17,7 +18,7 @@ _FINE_VALUES = 2**21
 def level_factors(
     fine: Shape, coarse: Shape, fine_scale: list[float] | None, coarse_scale: list[float] | None
 ) -> tuple[float, ...]:
-    """A whole factor where one explains the two lengths, else their ratio."""
+    """For each axis, the whole factor that turns one length into the other, or else their ratio."""
     stated: Any = repeat(None)
     if fine_scale and coarse_scale:
         stated = (b / a if a else None for a, b in zip(fine_scale, coarse_scale, strict=True))
@@ -35,10 +36,13 @@ class Coarsened:
 
     fine: Any
     factors: tuple[float, ...]
+    no_data: NoData | None = None
 
     def __call__(self, box: Box) -> np.ndarray:
         values = np.zeros(lengths(box), self.fine.dtype.newbyteorder("="))
-        if values.dtype.kind == "f":
+        if self.no_data:
+            values.fill(self.no_data.as_type(values.dtype))
+        elif values.dtype.kind == "f":
             values.fill(np.nan)
         parts = Grid.regular(values.shape, self._part_size(values.shape))
         for number in range(len(parts)):
@@ -62,6 +66,8 @@ class Coarsened:
         ]
         fine = self.fine[tuple(slice(at[0], max(at[-1], at[-2] + 1)) for at in edges)]
         known = np.isfinite(fine)
+        if self.no_data:
+            known &= ~self.no_data.marks(fine)
         sums, counts = np.where(known, fine, 0), known
         for axis in reversed(range(len(box))):
             if self.factors[axis] != 1:

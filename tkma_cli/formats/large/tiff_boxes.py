@@ -14,20 +14,20 @@ from tkma_cli.runtime.boxes import Box, Grid, Shape, lengths, overlap, within
 
 
 class StackBoxes:
-    """tifffile gives every page five axes: planes, depth, rows, columns and samples.
+    """Reads boxes of a stack, whose first axes count its pages and whose last lie within a page.
 
-    A stack's first axes count its pages, and the rest are those of the five that are not 1 long.
+    tifffile gives every page five axes: planes, depth, rows, columns and samples.
     """
 
     def __init__(self, stack: Stack) -> None:
         self._stack, self._page = stack, stack.page
         self._file, self._lock = stack.page.parent.filehandle, threading.Lock()
-        self._axes = _page_axes(stack)
+        self._axes = match_page_axes(stack.shape, stack.page.shaped)
         self._paging = min((axis for axis in self._axes if axis is not None), default=0)
         self.dtype = stack.series.dtype.newbyteorder("=")
         page = self._page
         self._is_raw = stack.series.dataoffset is not None or (
-            page.is_final and all(map(_is_one_run, stack.series.pages))
+            page.is_final and all(map(_is_one_run, stack.series))
         )
         if self._is_raw:
             segment = (1, 1, page.imagewidth)
@@ -36,19 +36,16 @@ class StackBoxes:
         else:
             segment = (1, page.rowsperstrip, page.imagewidth)
         self._segments = Grid.regular(page.shaped, (1, *segment, page.shaped[-1]))
-        self.chunks = self.in_stack_axes(segment)
-
-    def in_stack_axes(self, segment: Shape) -> Shape:
-        """The size of a box of one page and plane, from its depth, rows and columns."""
-        size = dict(zip(self._axes, (1, *segment, self._page.shaped[-1]), strict=True))
-        return tuple(size.get(axis, 1) for axis in range(len(self._stack.shape)))
+        size = dict(zip(self._axes, (1, *segment, page.shaped[-1]), strict=True))
+        self.chunks = tuple(size.get(axis, 1) for axis in range(len(stack.shape)))
 
     def read(self, box: Box) -> np.ndarray:
         inside = tuple(slice(0, 1) if axis is None else box[axis] for axis in self._axes)
         places = list(product(*(range(part.start, part.stop) for part in box[: self._paging])))
         pages = np.empty((len(places), *lengths(inside)), self.dtype)
         if not self._is_raw:
-            pages.fill(self._stack.no_data or 0)  # A sparse file leaves out empty tiles.
+            no_data = self._stack.header.no_data  # A sparse file leaves out empty tiles.
+            pages.fill(no_data.as_type(self.dtype) if no_data else 0)
         for target, place in zip(pages, places, strict=True):
             number = (
                 int(np.ravel_multi_index(place, self._stack.shape[: self._paging])) if place else 0
@@ -87,7 +84,7 @@ class StackBoxes:
 
     def _page_at(self, number: int) -> Any:
         with self._lock:
-            return self._stack.series.pages[number]
+            return self._stack.series[number]
 
     def _bytes(self, offset: int, count: int) -> bytes:
         with self._lock:
@@ -104,12 +101,12 @@ def _box_at(corner: Shape, size: Shape) -> Box:
     return tuple(slice(start, start + n) for start, n in zip(corner, size, strict=True))
 
 
-def _page_axes(stack: Stack) -> list[int | None]:
-    """For each of a page's five axes, the stack's axis that it is."""
-    long = [axis for axis, length in enumerate(stack.shape) if length > 1]
+def match_page_axes(shape: Shape, page: Shape) -> list[int | None]:
+    """For each axis of a page, the axis of the whole array that it is. None if it is 1 long."""
+    long = [axis for axis, length in enumerate(shape) if length > 1]
     axes: list[int | None] = []
-    for length in reversed(stack.page.shaped):
+    for length in reversed(page):
         axes.insert(0, long.pop() if length > 1 and long else None)
-        if length != (1 if axes[0] is None else stack.shape[axes[0]]):
+        if length != (1 if axes[0] is None else shape[axes[0]]):
             raise Unreadable("its axes do not follow its pages. Save it again as a plain stack.")
     return axes

@@ -11,7 +11,8 @@ import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
 from tkma_cli.formats.images.picture import Unreadable
-from tkma_cli.formats.images.tiff import Stack, describe, ome, open_tiff, require_whole
+from tkma_cli.formats.images.tiff import Stack, describe, open_tiff, require_whole, tags
+from tkma_cli.formats.images.tiff.reader import with_exif
 from tkma_cli.formats.images.tiff.samples import (
     Stored,
     axes_without_alpha,
@@ -20,10 +21,8 @@ from tkma_cli.formats.images.tiff.samples import (
     to_samples,
 )
 from tkma_cli.formats.large.lazy import LazyImage, Reader, decoding
-from tkma_cli.formats.large.ngff import unit_symbol
 from tkma_cli.formats.large.tiff_boxes import StackBoxes
 from tkma_cli.runtime.boxes import Box, Shape, within
-from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import warn
 from tkma_cli.runtime.rounding import round_to
 
@@ -37,20 +36,22 @@ class TiffSource:
 
     def __init__(self, path: Path, stack: Stack) -> None:
         self._path, self._stack, self._boxes = path, stack, StackBoxes(stack)
-        dtype, chunks, unit = self._boxes.dtype, self._boxes.chunks, length_unit(stack)
+        dtype, header = self._boxes.dtype, stack.header
         self.stored = self.values = LazyImage(
             self._samples,
             stack.shape,
             dtype,
-            chunks,
+            self._boxes.chunks,
             stack.axes,
-            stack.spacing,
-            unit=unit,
-            storage=stack,
+            **header.header_fields() | {"storage": stack},
         )
-        may_be_missing = stack.no_data is not None or stack.alpha_sample is not None
+        may_be_missing = header.no_data is not None or stack.alpha_sample is not None
         has_whole_bytes = stack.page.bitspersample == 8 * dtype.itemsize
-        if may_be_missing or not has_whole_bytes or stack.page.photometric not in _AS_SHOWN:
+        if (
+            may_be_missing
+            or not has_whole_bytes
+            or tags.decoded_photometric(stack.page) not in _AS_SHOWN
+        ):
             shown = np.promote_types(dtype, np.float32 if may_be_missing else np.uint8)
             shape = tuple(part.stop for part in self._value_box(tuple(map(slice, stack.shape))))
             self.values = replace(
@@ -63,14 +64,16 @@ class TiffSource:
             )
 
     def to_stored(self, read_values: Reader, dtype: np.dtype | None = None) -> Reader:
-        return read_values if self.values is self.stored else partial(self._restored, read_values)
+        if self.values is self.stored:
+            return read_values
+        return partial(self._restored, read_values, dtype)
 
     def fingerprint(self) -> str:
         found = self._path.stat()
         return f"{found.st_size} {found.st_mtime_ns}"
 
     def _samples(self, box: Box) -> np.ndarray:
-        with decoding(self._path):
+        with decoding(self._path, "TIFF"):
             return self._boxes.read(box)
 
     def _values(self, box: Box) -> np.ndarray:
@@ -84,19 +87,22 @@ class TiffSource:
             np.copyto(values, np.nan, where=picture.missing)
         return values
 
-    def _restored(self, read_values: Reader, box: Box) -> np.ndarray:
+    def _restored(self, read_values: Reader, dtype: np.dtype | None, box: Box) -> np.ndarray:
         wide = self._with_all_samples(box)
         old = self._decode(wide)
-        before = to_picture(old).pixels
-        after = read_values(self._value_box(wide))
+        before, after = to_picture(old).pixels, read_values(self._value_box(wide))
+        missing = np.isnan(after)
         if after.dtype.kind == "f":
-            after = round_to(after, before.dtype, before)
-        if self._stack.white is not None:
+            with np.errstate(over="ignore"):
+                after = round_to(
+                    after, dtype if dtype and dtype.kind == "f" else before.dtype, before
+                )
+        if after.dtype.kind != "f":
             after = np.minimum(after, self._stack.white)
-        return to_samples(old, after)[within(box, wide)]
+        return to_samples(old, after, missing)[within(box, wide)]
 
     def _decode(self, box: Box) -> Stored:
-        return Stored(self._stack, self._samples(box), None, b"")
+        return Stored(self._stack, self._samples(box))
 
     def _with_all_samples(self, box: Box) -> Box:
         axis, shape = self._stack.sample_axis, self._stack.shape
@@ -120,20 +126,18 @@ class TiffSource:
 @contextmanager
 def open_tiff_source(path: Path) -> Iterator[TiffSource]:
     with ExitStack() as opened:
-        with decoding(path):
-            try:
-                tiff = opened.enter_context(open_tiff(path, str(path)))
-                stack = _main_stack(path, describe(tiff, str(path)))
-                require_whole(stack)
-                source = TiffSource(path, stack)
-            except Unreadable as reason:
-                raise InputError(f"{path}: {reason}") from reason
+        with decoding(path, "TIFF"):
+            file = opened.enter_context(path.open("rb"))
+            tiff = opened.enter_context(open_tiff(file, str(path)))
+            stack = _main_stack(path, describe(tiff, str(path)))
+            require_whole(stack)
+            source = TiffSource(path, with_exif(stack, tiff, file, str(path)))
         yield source
 
 
 def measure_tiff(path: Path) -> tuple[int, int]:
     """The number of values in the file, and their bytes."""
-    with decoding(path), TiffFile(path) as tiff:
+    with decoding(path, "TIFF"), TiffFile(path) as tiff:
         return sum(one.size for one in tiff.series), sum(one.nbytes for one in tiff.series)
 
 
@@ -146,25 +150,9 @@ def _main_stack(path: Path, stacks: Sequence[Stack]) -> Stack:
     elif main.mask is not None:
         obstacle, way_out = "has a mask page", "Save the mask as alpha or as a no-data value"
     else:
-        return _alone(path, main) if others else main
+        if others:
+            warn(f"{path}: only its main image is written, not the small ones beside it.")
+        return main
     raise Unreadable(
         f"{obstacle}, so it cannot be read in blocks. {way_out}, or allow more memory."
     )
-
-
-def _alone(path: Path, stack: Stack) -> Stack:
-    warn(f"{path}: only its main image is written, not the small ones beside it.")
-    if stack.series.kind != "ome":
-        return stack
-    # The description would list images that are no longer there.
-    options = stack.options | {"description": None, "metadata": {"axes": stack.axes}}
-    return replace(stack, options=options)
-
-
-def length_unit(stack: Stack) -> str | None:
-    tiff = stack.page.parent
-    if stack.series.kind == "ome":
-        pixels = ome.pixels_attributes(tiff.ome_metadata or "")[0]
-        return unit_symbol(pixels.get("PhysicalSizeXUnit", "µm"))
-    settings = tiff.imagej_metadata or next(iter(tiff.shaped_metadata or ()), {})
-    return unit_symbol(settings.get("unit"))

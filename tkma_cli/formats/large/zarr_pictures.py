@@ -1,5 +1,6 @@
 """Zarr for an image that fits in memory, through the reader and writer that work box by box."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from tkma_cli.formats.images.picture import ImageFile, Picture
@@ -19,10 +20,9 @@ def read_store(source: ZarrSource) -> ImageFile:
     picture = Picture(
         pixels,
         image.axes,
-        spacing=image.spacing,
         missing=mask_or_none(image.no_data.marks(pixels)) if image.no_data else None,
         white=full_scale(image.dtype),
-        **image.header(),
+        **image.header_fields(),
     )
     return ImageFile([picture], ".zarr")
 
@@ -45,10 +45,18 @@ def write_store(picture: Picture, target: Path) -> None:
 
 def _as_lazy(picture: Picture) -> LazyImage:
     values, axes = picture.pixels, picture.axes
+    if picture.no_data:
+        values = picture.no_data.encoded(values, picture.missing)
     if picture.alpha is not None:
-        values = with_alpha(picture).astype(values.dtype, copy=False)
+        values = with_alpha(replace(picture, pixels=values)).astype(values.dtype, copy=False)
         axes += "C" * (values.ndim - len(axes))
-    shape = values.shape
-    return LazyImage(
-        values.__getitem__, shape, values.dtype, shape, axes, picture.spacing, **picture.header()
-    )
+    is_held = {
+        "marking of pixels without data": picture.missing is not None
+        and picture.no_data is None
+        and picture.alpha is None,
+        "frame timing": picture.animation is not None,
+        f"{picture.colour_space} colour space": picture.colour_space != "RGB",
+    }
+    native = (*picture.metadata.native, *(name for name, held in is_held.items() if held))
+    fields = picture.header_fields() | {"metadata": replace(picture.metadata, native=native)}
+    return LazyImage(values.__getitem__, values.shape, values.dtype, values.shape, axes, **fields)

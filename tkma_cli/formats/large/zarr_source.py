@@ -2,27 +2,52 @@
 
 import hashlib
 import os
-from dataclasses import dataclass
-from functools import partial
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 
-from tkma_cli.formats.large import ngff
+from tkma_cli.formats.damage import Damaged, describe
+from tkma_cli.formats.files import is_store
+from tkma_cli.formats.images.picture import Metadata
+from tkma_cli.formats.large import cf, ngff
 from tkma_cli.formats.large.lazy import LazyImage, Reader, decoding
 from tkma_cli.runtime.boxes import Box
 from tkma_cli.runtime.errors import InputError
+from tkma_cli.runtime.messages import warn
+from tkma_cli.runtime.rounding import round_to
+
+LABELS = "labels"  # an OME-Zarr image's folder of segmentations
+# Zarr has no convention for these in a plain array, so they are kept in an attribute of ours.
+CALIBRATION = "tkma"
+CALIBRATION_FIELDS = (
+    "spacing",
+    "unit",
+    "time_step",
+    "time_unit",
+    "channel_names",
+    "channel_colours",
+)
+_UNKNOWN_CODEC = re.compile(r"(?:codec not available|unknown codec)\W+([\w.]+)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class ZarrStorage:
-    """`attributes` are those of an OME-Zarr group, whose levels are then listed finest first."""
+    """What a store holds. `attributes` are those of an OME-Zarr group, if it is one."""
 
     path: Path
-    levels: list[Any]
+    levels: list[Any]  # the arrays, finest first
+    axes: str
+    spacing: dict[str, float]
     attributes: dict[str, Any] | None = None
+    coordinates: tuple[str, ...] = ()  # arrays beside it, in an xarray data set
 
 
 class ZarrSource:
@@ -30,39 +55,43 @@ class ZarrSource:
 
     def __init__(self, path: Path) -> None:
         node = _open(path)
-        with decoding(path):
-            if isinstance(node, zarr.Array):
-                storage = ZarrStorage(path.resolve(), [node])
-                names = getattr(node.metadata, "dimension_names", None)
-                axes = ngff.axis_letters(names or _xarray_names(node))
-                spacing: dict[str, float] = {}
-                unit = None
-            else:
-                attributes = _image_attributes(path, node)
-                levels = [node[level] for level in ngff.level_paths(attributes)]
-                storage = ZarrStorage(path.resolve(), levels, attributes)
-                axes, spacing, unit = ngff.geometry(attributes)
-            array = storage.levels[0]
-            _require_image(path, array, axes)
-        self._folder = storage.path / array.path
-        read, dtype = partial(_read, path, array), array.dtype.newbyteorder("=")
-        image = LazyImage(
-            read, array.shape, dtype, array.chunks, axes, spacing, unit=unit, storage=storage
-        )
+        with _decoding(path):
+            image = (
+                _plain_image(path, node) if isinstance(node, zarr.Array) else _ome_image(path, node)
+            )
         self.stored = self.values = image
+        if image.no_data:
+            dtype = np.promote_types(image.dtype, np.float32)
+            self.values = replace(image, read=partial(_with_nan, image, dtype), dtype=dtype)
 
     def to_stored(self, read_values: Reader, dtype: np.dtype | None = None) -> Reader:
-        return read_values
+        if self.values is self.stored:
+            return read_values
+        return partial(_with_markers, self.stored, read_values, dtype or self.stored.dtype)
 
     def fingerprint(self) -> str:
-        """Of the names, sizes and times of the array's files, in any order."""
-        total = 0
-        for folder, _, names in os.walk(self._folder):
+        """A hash of the names, sizes and times of the array's files, in any order."""
+        root, total = self.stored.storage.path / self.stored.storage.levels[0].path, 0
+        for folder, _, names in os.walk(root):
             for path in (Path(folder, name) for name in names if not name.startswith(".DS_")):
                 found = path.stat()
-                facts = f"{path.relative_to(self._folder)} {found.st_size} {found.st_mtime_ns}"
+                facts = f"{path.relative_to(root)} {found.st_size} {found.st_mtime_ns}"
                 total ^= int.from_bytes(hashlib.sha256(os.fsencode(facts)).digest())
         return f"{total:x}"
+
+
+def _with_nan(image: LazyImage, dtype: np.dtype, box: Box) -> np.ndarray:
+    assert image.no_data is not None
+    stored = image.read(box)
+    return np.where(image.no_data.marks(stored), dtype.type(np.nan), stored.astype(dtype))
+
+
+def _with_markers(image: LazyImage, read_values: Reader, dtype: np.dtype, box: Box) -> np.ndarray:
+    assert image.no_data is not None
+    old, new = image.read(box), read_values(box)
+    missing = np.isnan(new) & image.no_data.marks(old)
+    with np.errstate(over="ignore"):
+        return image.no_data.encoded(round_to(new, dtype, old), missing)
 
 
 def holds_one_image(path: Path) -> bool:
@@ -74,42 +103,120 @@ def holds_one_image(path: Path) -> bool:
         return False
 
 
+@cache
+def register_codecs() -> None:
+    """Let Zarr use the codecs of imagecodecs, which has them for Zarr 3 only in later releases."""
+    for module in ("imagecodecs.numcodecs", "imagecodecs.zarr"):
+        with suppress(ImportError):
+            import_module(module).register_codecs(verbose=False)
+
+
+@contextmanager
+def _decoding(path: Path) -> Iterator[None]:
+    with decoding(path, "Zarr"):
+        try:
+            yield
+        except ValueError as error:
+            if (codec := _UNKNOWN_CODEC.search(str(error))) is None:
+                raise
+            raise InputError(
+                f"{path}: needs the codec {codec[1]}, which is not installed. "
+                "Install or upgrade the package that has it, or save the array with another."
+            ) from error
+
+
 def _open(path: Path) -> Any:
     if not path.is_dir():
         raise InputError(f"{path}: cannot be read: there is no such folder.")
-    with decoding(path):
+    register_codecs()
+    with _decoding(path):
         try:
             return zarr.open(path.resolve(), mode="r")
         except FileNotFoundError:
             raise InputError(f"{path}: is not a Zarr store: it has no metadata.") from None
 
 
-def _xarray_names(array: Any) -> list[str] | None:
-    return array.attrs.get("_ARRAY_DIMENSIONS")
+def _plain_image(path: Path, array: Any) -> LazyImage:
+    attributes, place = array.attrs.asdict(), path.resolve()
+    names = getattr(array.metadata, "dimension_names", None) or attributes.get(cf.DIMENSIONS)
+    ours = attributes.get(CALIBRATION, {})
+    fields = {key: ours[key] for key in CALIBRATION_FIELDS if key in ours}
+    fields |= {key: tuple(value) for key, value in fields.items() if isinstance(value, list)}
+    beside = [*(names or ()), *str(attributes.get("coordinates", "")).split()]
+    beside = [name for name in beside if name and is_store(place.parent / name)]
+    axes, spacing = ours.get("axes") or ngff.axis_letters(names), fields.get("spacing", {})
+    storage = ZarrStorage(place, [array], axes, spacing, coordinates=tuple(beside))
+    native = [f"coordinates ({', '.join(beside)})"] if beside else []
+    is_level = any(is_store(one) and holds_one_image(one) for one in place.parents[:2])
+    return _image(path, storage, fields, native, is_level)
 
 
-def _image_attributes(path: Path, group: Any) -> dict[str, Any]:
+def _ome_image(path: Path, group: Any) -> LazyImage:
     attributes = group.attrs.asdict()
-    if ngff.multiscales(attributes):
-        return attributes
+    version = ngff.unknown_version(attributes)
+    if not (version or ngff.multiscales(attributes)):
+        raise _not_one_image(path, group)
+    try:
+        paths, axes = ngff.level_paths(attributes), ngff.read_axes(attributes)
+        fields, unread = ngff.read_header(attributes)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:  # It may be any JSON.
+        if version is None:
+            why = f"{type(error).__name__} {describe(error)}"
+            raise Damaged(f"its multiscales are not those of OME-Zarr: {why}") from error
+        raise InputError(
+            f"{path}: is OME-Zarr {version}, and only {ngff.KNOWN_VERSIONS} can be read. "
+            "Convert it, or name the folder of its finest level."
+        ) from error
+    if version:
+        warn(f"{path}: OME-Zarr {version} is not a known version. Check its axes and spacing.")
+    if lacking := [level for level in paths if not is_store(path / level)]:
+        raise Damaged(f"its level {lacking[0]} is missing")
+    levels = [zarr.open_array(path.resolve(), path=level, mode="r") for level in paths]
+    storage = ZarrStorage(path.resolve(), levels, axes, fields.get("spacing", {}), attributes)
+    native = [f"OME-Zarr metadata ({', '.join(unread)})"] if unread else []
+    if (path / LABELS).is_dir():
+        native.append(LABELS)
+    return _image(path, storage, fields, native, is_level=True)
+
+
+def _not_one_image(path: Path, group: Any) -> InputError:
     members = sorted(name for name in group if name != "OME")
     if not members:
-        raise InputError(f"{path}: is a Zarr group that holds nothing.")
-    raise InputError(
+        return InputError(f"{path}: is a Zarr group that holds nothing.")
+    # An xarray data set's coordinates have one dimension, and would be a poor example.
+    example = next((name for name in members if getattr(group[name], "ndim", 2) > 1), members[0])
+    return InputError(
         f"{path}: is a group of {', '.join(members[:8])}{', …' * (len(members) > 8)}, not one "
-        f"image. Name one of them, as {path / members[0]}, and pass -o NAME.zarr."
+        f"image. Name one of them, as {path / example}, and pass -o NAME.zarr."
     )
 
 
-def _require_image(path: Path, array: Any, axes: str) -> None:
+def _image(
+    path: Path, storage: ZarrStorage, fields: dict[str, Any], native: list[str], is_level: bool
+) -> LazyImage:
+    array = storage.levels[0]
     if array.dtype.kind not in "uif":
         raise InputError(f"{path}: holds {array.dtype} values. Only real numbers can be denoised.")
     if not array.ndim or not array.size:
         raise InputError(f"{path}: its shape is {array.shape}, so it holds no image.")
-    if axes and len(axes) != array.ndim:
-        raise ValueError(f"it names {len(axes)} axes, and has {array.ndim}")
+    if storage.axes and len(storage.axes) != array.ndim:
+        raise Damaged(f"it names {len(storage.axes)} axes, and has {array.ndim}")
+    if unread := [key for key in array.attrs if key not in (*cf.READ_KEYS, CALIBRATION)]:
+        native = [f"attributes ({', '.join(unread)})", *native]
+    dtype = cf.value_type(array)
+    return LazyImage(
+        partial(_read, path, array, dtype),
+        array.shape,
+        dtype,
+        array.chunks,
+        storage.axes,
+        no_data=cf.no_data(array, is_image_level=is_level),
+        metadata=Metadata(native=tuple(native)),
+        storage=storage,
+        **fields,
+    )
 
 
-def _read(path: Path, array: Any, box: Box) -> np.ndarray:
-    with decoding(path):
-        return np.asarray(array[box], array.dtype.newbyteorder("="))
+def _read(path: Path, array: Any, dtype: np.dtype, box: Box) -> np.ndarray:
+    with _decoding(path):
+        return np.asarray(array[box]).astype(dtype, copy=False)

@@ -103,7 +103,7 @@ def test_a_bare_array_goes_to_tiff_and_back(run, zarr, noisy, shape):
     np.testing.assert_array_equal(zarr.open("out.zarr")[:], values)
 
 
-def test_a_geotiff_keeps_its_tags_and_its_holes(run, noisy):
+def test_a_geotiff_keeps_its_tags_and_its_holes(run, zarr, noisy):
     values = noisy((40, 50), "i2")
     values[10:20, 5:30] = -9999
     tags = [(42113, "s", 0, "-9999", True), (33550, "d", 3, (30.0, 30.0, 0.0), True)]
@@ -115,7 +115,8 @@ def test_a_geotiff_keeps_its_tags_and_its_holes(run, noisy):
         assert (tiff.is_bigtiff, page.tile, page.tags[33550].value) == (True, (16, 16), (30, 30, 0))
     np.testing.assert_array_equal(result == -9999, values == -9999)
     assert result[values > 0].min() > 70
-    assert "pixels without data" in run("in.tif", "-o", "out.zarr", "--mu", 9).stderr
+    assert "GeoTIFF tags" in run("in.tif", "-o", "out.zarr", "--mu", 9).stderr
+    assert zarr.open("out.zarr").attrs["_FillValue"] == -9999
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""EXIF in TIFF. It lives in directories of its own, which tifffile reads but does not write."""
+"""EXIF in TIFF. It has directories of its own, which tifffile reads but does not write."""
 
 import struct
 from typing import Any, BinaryIO
@@ -35,7 +35,7 @@ def text_tags(exif: bytes) -> list[Tag]:
 
 
 def pointer_tags(exif: bytes) -> list[Tag]:
-    """Places for `append` to fill. tifffile accepts these tags by name only."""
+    """Placeholders that `append` fills in. tifffile accepts these tags by name only."""
     found = _parsed(exif)
     found.tobytes()  # Entries that cannot be written must fail now, not in `append`.
     return [(_DIRECTORIES[tag], _LONG, 1, _PLACEHOLDER, True) for tag in _directories(found)]

@@ -1,27 +1,34 @@
-"""What a TIFF file holds, found from its tags without decoding a pixel."""
+"""The arrays that a TIFF file holds, found from its tags without decoding a pixel."""
 
 import json
 import logging
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
-from tkma_cli.formats.images.picture import Unreadable
-from tkma_cli.formats.images.tiff import tags
-from tkma_cli.formats.images.tiff.spacing import imagej_spacing, ome_spacing
+from tkma_cli.formats.damage import Damaged
+from tkma_cli.formats.images.picture import Header, Metadata, Unreadable
+from tkma_cli.formats.images.tiff import imagej, ome, tags
 from tkma_cli.formats.images.tiff.stack import Stack, require_supported
 from tkma_cli.runtime.messages import warn
 
 _BROKEN_CHAIN = re.compile("invalid page offset|invalid offset to|corrupted tag list of page")
+_UNITS_PER_INCH = {2: 1, 3: 2.54}
+_TAG_NAMES = {33723: "IPTC data", 42112: "GDAL metadata"} | dict.fromkeys(
+    (33550, 33922, 34264, 34735, 34736, 34737), "GeoTIFF tags"
+)
+# Private tags that reach a header, copyright among them.
+_READ_TAGS = (tags.ICC, tags.NO_DATA, 33432, *tags.IMAGEJ)
 
 
 @contextmanager
 def open_tiff(file: Path | BinaryIO, name: str) -> Iterator[TiffFile]:
-    """tifffile only logs a broken chain of pages, and goes on with those it has. This refuses."""
+    """Refuses a file whose later pages are missing, which tifffile would only log."""
     complaints: list[str] = []
 
     def collect(record: logging.LogRecord) -> bool:
@@ -34,7 +41,7 @@ def open_tiff(file: Path | BinaryIO, name: str) -> Iterator[TiffFile]:
         # Micro-Manager's files are OME or ImageJ files too, and can be written back as such.
         with TiffFile(file, is_mmstack=False) as tiff:
             if not len(tiff.pages) or any(map(_BROKEN_CHAIN.search, complaints)):
-                raise EOFError("pages are missing")
+                raise Damaged("pages are missing")
             if tiff.series and any("ImageJ series metadata invalid" in one for one in complaints):
                 warn(f"{name}: has fewer pages than its ImageJ description says. Is it truncated?")
             yield tiff
@@ -48,7 +55,7 @@ def describe(tiff: TiffFile, name: str) -> list[Stack]:
     if first.is_dng or (first.is_reduced and first.subifds):
         raise Unreadable("is a camera's raw file. Develop it, and save it as TIFF or PNG.")
     series = [one for one in tiff.series if not one.keyframe.is_reduced] or tiff.series
-    if any(one.is_multifile or (one.dataoffset is None and None in one.pages) for one in series):
+    if any(one.is_multifile or (one.dataoffset is None and None in list(one)) for one in series):
         warn(f"{name}: is part of a data set of several files. Only its own pages are read.")
         stacks, has_previews = _page_stacks(tiff)
     elif _is_unlabelled(series) or _miscounts_pages(tiff):
@@ -60,7 +67,9 @@ def describe(tiff: TiffFile, name: str) -> list[Stack]:
         warn(f"{name}: its thumbnails or pyramid levels are left out, as they show the noise.")
     if tags.PHOTOSHOP_LAYERS in first.tags:
         warn(f"{name}: its Photoshop layers are left out. The flattened image is read.")
-    return stacks
+    if first.is_micromanager and "Summary" in (tiff.micromanager_metadata or {}):
+        warn(f"{name}: Micro-Manager's summary, comments and display settings are left out.")
+    return [_with_tag_metadata(stack) for stack in stacks]
 
 
 def _is_unlabelled(series: Sequence[TiffPageSeries]) -> bool:
@@ -80,24 +89,24 @@ def _miscounts_pages(tiff: TiffFile) -> bool:
     return 1 < count != described if kind == "imagej" else kind == "shaped" and described < count
 
 
-def _every_page(tiff: TiffFile) -> list[TiffPage]:
-    return [cast(TiffPage, tiff.pages.get(index, aspage=True)) for index in range(len(tiff.pages))]
+def _every_page(tiff: TiffFile) -> Iterator[TiffPage]:
+    return (cast(TiffPage, tiff.pages.get(index, aspage=True)) for index in range(len(tiff.pages)))
 
 
 def _page_stacks(tiff: TiffFile) -> tuple[list[Stack], bool]:
-    """Runs of like pages, and whether there were previews.
+    """A stack for each run of like pages, and whether previews were skipped.
 
     tifffile would reorder pages by size, and take any half-sized one for a preview.
     """
-    every = _every_page(tiff)
+    every = list(_every_page(tiff))
     pages = [page for page in every if not page.is_reduced] or every
     runs: list[list[TiffPage]] = []
     masks: dict[int, TiffPage] = {}
     for page in pages:
-        alone = runs and len(runs[-1]) == 1 and len(runs) - 1 not in masks
-        if page.is_mask and alone and page.shape == runs[-1][0].shaped[2:4]:
+        is_open = bool(runs) and len(runs) - 1 not in masks
+        if is_open and page.is_mask and len(runs[-1]) == 1 and _covers(page, runs[-1][0]):
             masks[len(runs) - 1] = page
-        elif runs and len(runs) - 1 not in masks and _likeness(page) == _likeness(runs[-1][0]):
+        elif is_open and _likeness(page) == _likeness(runs[-1][0]):
             runs[-1].append(page)
         else:
             runs.append([page])
@@ -105,9 +114,13 @@ def _page_stacks(tiff: TiffFile) -> tuple[list[Stack], bool]:
     return stacks, len(pages) < len(every)
 
 
+def _covers(mask: TiffPage, page: TiffPage) -> bool:
+    return mask.shape == (page.imagelength, page.imagewidth)
+
+
 def _likeness(page: TiffPage) -> tuple:
     colours = None if page.colormap is None else page.colormap.tobytes()
-    return page.hash, colours, page.tags.valueof(274), page.tags.valueof(tags.NO_DATA)
+    return page.hash, colours, page.tags.valueof(tags.ORIENTATION), page.tags.valueof(tags.NO_DATA)
 
 
 def _run_stack(pages: Sequence[TiffPage], mask: TiffPage | None) -> Stack:
@@ -118,74 +131,124 @@ def _run_stack(pages: Sequence[TiffPage], mask: TiffPage | None) -> Stack:
         shape, axes = (len(pages), *shape), "Q" + axes
     series = TiffPageSeries(pages, shape, page.dtype, axes, kind="generic")
     stale = [tags.DESCRIPTION] if page.parent.is_ome or page.parent.is_imagej else []
-    options = [tags.write_options(one, without=stale) for one in pages]
-    return Stack(series, shape, axes, options[0], page_options=options, mask=mask)
+    options = [tags.without_tags(tags.write_options(one), stale) for one in pages]
+    description = b"" if stale else tags.raw_text(page, tags.DESCRIPTION)
+    comment = b"" if tags.SHAPE_NOTE.match(description) else description
+    return Stack(
+        series, shape, axes, options, Header(metadata=Metadata(comment=comment)), mask=mask
+    )
 
 
 def _series_stacks(tiff: TiffFile, series: Sequence[TiffPageSeries], name: str) -> list[Stack]:
     kind = series[0].kind
-    if kind == "ome" and (stacks := _ome_stacks(tiff, series)):
-        return stacks
-    if kind not in ("imagej", "shaped"):
-        warn(f"{name}: the output keeps its axes, but not the rest of its {kind.upper()} metadata.")
-    stacks = []
-    for index, one in enumerate(series):
-        shape, axes = _shape_and_axes(one)
-        options = tags.write_options(one.keyframe) | {"truncate": one.is_truncated}
-        spacing = {}
-        if kind == "imagej":
-            spacing = imagej_spacing(tiff.imagej_metadata or {}, one.keyframe, axes)
-        elif kind == "shaped":
-            settings = (tiff.shaped_metadata or ())[index]
-            spacing = imagej_spacing(settings, one.keyframe, axes) if "spacing" in settings else {}
-        else:
-            options = _described_anew(one.keyframe, json.dumps({"shape": shape, "axes": axes}))
-        stacks.append(Stack(_relocated(tiff, one), shape, axes, options, spacing))
-    return stacks
+    if kind == "imagej":
+        return [_imagej_stack(tiff, series[0], name)]
+    if kind == "shaped":
+        return list(map(_shaped_stack, series, tiff.shaped_metadata or ()))
+    if kind == "ome" and len(headers := ome.read_headers(tiff.ome_metadata or "")) == len(series):
+        return [_ome_stack(one, *header) for one, header in zip(series, headers, strict=True)]
+    warn(f"{name}: the output keeps its axes, but not the rest of its {kind.upper()} metadata.")
+    return list(map(_vendor_stack, series))
+
+
+def _imagej_stack(tiff: TiffFile, series: TiffPageSeries, name: str) -> Stack:
+    settings, page = tiff.imagej_metadata or {}, series.keyframe
+    shape, axes = _shape_and_axes(series)
+    options = tags.write_options(page) | {"truncate": series.is_truncated}
+    if any(set(tags.copied_tags(one)) - set(options["extratags"]) for one in _every_page(tiff)):
+        warn(f"{name}: its per-frame tags are left out, as ImageJ reads the frames as one block.")
+    is_composite = imagej.is_composite(settings, page, axes)
+    stack = Stack(_relocated(tiff, series), shape, axes, [options], Header(), "imagej")
+    return _with_settings(replace(stack, is_composite=is_composite), settings, "ImageJ")
 
 
 def _relocated(tiff: TiffFile, series: TiffPageSeries) -> TiffPageSeries:
-    """tifffile trusts ImageJ's description that the planes form one block.
+    """The series page by page, if another program has put tags between ImageJ's planes.
 
-    Another program may have kept the description, and put tags between the planes.
+    tifffile would trust the description, and read them as one block.
     """
     start, page = series.dataoffset, series.keyframe
-    if series.kind != "imagej" or start is None:
+    if (
+        start is None
+        or tiff.pages[-1].dataoffsets[0] == start + (len(tiff.pages) - 1) * page.nbytes
+    ):
         return series
-    if tiff.pages[-1].dataoffsets[0] == start + (len(tiff.pages) - 1) * page.nbytes:
-        return series
-    return TiffPageSeries(_every_page(tiff), series.shape, series.dtype, series.axes, kind="imagej")
+    pages = list(_every_page(tiff))
+    return TiffPageSeries(pages, series.shape, series.dtype, series.axes, kind="imagej")
 
 
-def _ome_stacks(tiff: TiffFile, series: Sequence[TiffPageSeries]) -> list[Stack]:
-    """Empty if the description's images are not these series."""
-    from tkma_cli.formats.images.tiff import ome
-
-    xml = tiff.ome_metadata or ""
-    images = ome.pixels_attributes(xml)
-    if len(images) != len(series):
-        return []
-    xml = ome.for_new_file(xml, [one.size // one.keyframe.size for one in series])
-    stacks: list[Stack] = []
-    for one, pixels in zip(series, images, strict=True):
-        shape, axes = _shape_and_axes(one)
-        options = _described_anew(one.keyframe, "" if stacks else xml)
-        stacks.append(Stack(one, shape, axes, options, ome_spacing(pixels, axes)))
-    return stacks
+def _shaped_stack(series: TiffPageSeries, settings: dict[str, Any]) -> Stack:
+    shape, axes = _shape_and_axes(series)
+    stack = Stack(series, shape, axes, _frame_options(series), Header())
+    return _with_settings(stack, settings, "JSON")
 
 
-def _described_anew(page: TiffPage, description: str) -> dict[str, Any]:
-    options = tags.write_options(page, without=[tags.DESCRIPTION], private=False)
-    return options | {"description": description.encode() or None, "software": False}
+def _with_settings(stack: Stack, settings: dict[str, Any], kind: str) -> Stack:
+    fields, unread = imagej.read_header(settings, stack.page, stack.axes, stack.shape)
+    return replace(stack, header=Header(**fields), unread=_named(kind, unread))
+
+
+def _ome_stack(series: TiffPageSeries, fields: dict[str, Any], unread: list[str]) -> Stack:
+    shape, axes = _shape_and_axes(series)
+    options = [_without_ome_xml(one) for one in _frame_options(series)]
+    return Stack(series, shape, axes, options, Header(**fields), "ome", _named("OME", unread))
+
+
+def _without_ome_xml(options: dict[str, Any]) -> dict[str, Any]:
+    kept = [
+        tag for tag in options["extratags"] if tag[0] != tags.DESCRIPTION or b"OME>" not in tag[3]
+    ]
+    return options | {"extratags": kept, "software": False}
+
+
+def _vendor_stack(series: TiffPageSeries) -> Stack:
+    """A vendor's private tags are dropped, as they may point at places in the old file."""
+    shape, axes = _shape_and_axes(series)
+    page = series.keyframe
+    private = {tag.code for tag in page.tags if tag.code >= tags.FIRST_PRIVATE} - {*_READ_TAGS}
+    options = tags.without_tags(tags.write_options(page), {*private, tags.DESCRIPTION})
+    options |= {"description": json.dumps({"shape": shape, "axes": axes}), "software": False}
+    return Stack(series, shape, axes, [options], Header())
+
+
+def _frame_options(series: TiffPageSeries) -> list[dict[str, Any]]:
+    """Options for each page if later ones have tags of their own, such as times and positions."""
+    options = tags.write_options(series.keyframe)
+    if series.is_truncated:
+        return [options | {"truncate": True}]
+    every = [tags.copied_tags(cast(TiffPage, page).aspage()) for page in series]
+    return [options | {"extratags": own} for own in every] if any(every[1:]) else [options]
 
 
 def _shape_and_axes(series: TiffPageSeries) -> tuple[tuple[int, ...], str]:
+    """The series' own, or just its pages if those say nothing of rows, columns or samples."""
     page, shape, axes = series.keyframe, series.shape, series.axes
     require_supported(page)
     hides_samples = page.samplesperpixel > 1 and shape[-page.ndim :] != page.shape
-    if hides_samples or "Y" not in axes or "X" not in axes:
-        count = series.size // page.size
-        shape, axes = (
-            ((count, *page.shape), "Q" + page.axes) if count > 1 else (page.shape, page.axes)
-        )
-    return shape, axes
+    if not hides_samples and "Y" in axes and "X" in axes:
+        return shape, axes
+    count = series.size // page.size
+    return ((count, *page.shape), "Q" + page.axes) if count > 1 else (page.shape, page.axes)
+
+
+def _named(kind: str, parts: Sequence[str]) -> tuple[str, ...]:
+    return (f"{kind} metadata ({', '.join(parts)})",) if parts else ()
+
+
+def _with_tag_metadata(stack: Stack) -> Stack:
+    page = stack.page
+    codes = [tag[0] for tag in stack.options[0]["extratags"]]
+    private = [code for code in codes if code >= tags.FIRST_PRIVATE and code not in _READ_TAGS]
+    native = [*stack.unread, *(_TAG_NAMES.get(code, "private tags") for code in private)]
+    if stack.has_frame_tags:
+        native.append("per-frame tags")
+    dots, per_inch = tags.resolution(page), _UNITS_PER_INCH.get(page.resolutionunit)
+    metadata = replace(
+        stack.header.metadata,
+        icc=page.iccprofile or b"",
+        xmp=tags.raw_text(page, tags.XMP),
+        dpi=(dots[0] * per_inch, dots[1] * per_inch) if dots and per_inch else None,
+        native=tuple(dict.fromkeys(native)),
+    )
+    header = replace(stack.header, no_data=tags.no_data(page), metadata=metadata)
+    return replace(stack, header=header)

@@ -1,15 +1,15 @@
 """Between the samples that a TIFF stores and the values that it shows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
 from tkma_cli.formats.images.picture import Picture
-from tkma_cli.formats.images.samples import full_scale, mask_or_none, step_off
+from tkma_cli.formats.images.samples import full_scale, mask_or_none
 from tkma_cli.formats.images.tiff import tags
-from tkma_cli.formats.images.tiff.stack import COLOUR_SPACES, Stack
+from tkma_cli.formats.images.tiff.stack import Stack
 
 # Neighbours in a display table for intensities differ by less than this share of full scale.
 _LARGEST_SMOOTH_STEP = 1 / 12
@@ -21,53 +21,69 @@ class Stored:
 
     stack: Stack
     samples: np.ndarray
-    mask: np.ndarray | None
-    exif: bytes
+    mask: np.ndarray | None = None
 
 
 def has_palette(stack: Stack) -> bool:
-    """Microscopy files use the same tag to tint intensities, which are what they measured."""
+    """Whether samples are indices. Microscopy files use the same tag to tint intensities."""
     page = stack.page
-    if page.photometric != PHOTOMETRIC.PALETTE or page.colormap is None:
+    if tags.decoded_photometric(page) != PHOTOMETRIC.PALETTE or page.colormap is None:
         return False
-    if stack.series.kind == "imagej":
+    if stack.style == "imagej":
         steps = np.abs(np.diff(page.colormap.astype(int)))
         return bool(steps.max() > 65535 * _LARGEST_SMOOTH_STEP)
     return stack.series.kind != "ome"
 
 
 def to_picture(stored: Stored) -> Picture:
-    stack = stored.stack
+    stack, no_data = stored.stack, stored.stack.header.no_data
     values, alpha, axes = _split_alpha(stored)
-    masks = [] if stack.no_data is None else [stack.is_no_data(values)]
+    masks = [no_data.marks(values)] if no_data else []
     if alpha is not None:
         masks.append(alpha == 0)
     if stored.mask is not None:
         shape = [n if a in "YX" else 1 for n, a in zip(values.shape, axes, strict=True)]
         masks.append(~stored.mask.reshape(shape))
     missing = mask_or_none(np.logical_or.reduce(np.broadcast_arrays(*masks))) if masks else None
+    picture = Picture(
+        values,
+        axes,
+        missing,
+        stack.white,
+        alpha,
+        stack.colour_space,
+        **stack.header.header_fields() | {"storage": stored},
+    )
     if has_palette(stack):
-        return _expand_palette(stack, values, axes, missing, alpha)
-    colour_space, _ = COLOUR_SPACES.get(tags.decoded_photometric(stack.page), ("RGB", 1))
+        return _expand_palette(picture, tags.palette_colours(stack.page))
     pixels = _shown(stack, values, alpha, axes)
-    return Picture(pixels, axes, stack.spacing, missing, stack.white, alpha, colour_space)
+    return picture if pixels is values else replace(picture, pixels=pixels, no_data=None)
 
 
-def to_samples(stored: Stored, pixels: np.ndarray) -> np.ndarray:
-    """The inverse of `to_picture`, for a stack without a palette."""
-    stack = stored.stack
+def to_samples(stored: Stored, pixels: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
+    """The inverse of `to_picture`, for a stack without a palette. Floats stay floats."""
+    stack, no_data = stored.stack, stored.stack.header.no_data
     old, alpha, axes = _split_alpha(stored)
+    dtype = pixels.dtype if pixels.dtype.kind == "f" else stored.samples.dtype
     values = _flip_scale(stack, pixels, axes)
-    if alpha is not None and _is_premultiplied(stack):
+    if dtype.kind == "f" and old.dtype.kind != "f":
+        # Such a file has black as zero and plain alpha, and needs no offset for a* and b*.
+        if (offsets := _lab_offsets(stack, axes)) is not None:
+            values = pixels - offsets.astype(dtype)
+        if no_data:
+            unchanged = pixels == _shown(stack, old, alpha, axes)
+            values = np.where(no_data.marks(old) & unchanged, old.astype(dtype), values)
+    elif alpha is not None and _is_premultiplied(stack):
         # Unchanged pixels keep their stored values, even those brighter than alpha allows.
         unchanged = pixels == _shown(stack, old, alpha, axes)
         values = np.where(unchanged, old, _times(values, alpha / (stack.white or 1), stack))
-    if stack.no_data is not None:
-        clash = (values == stack.no_data) & ~stack.is_no_data(old)
-        values = step_off(values, stack.no_data, old, clash)
+    if no_data:
+        values = no_data.encoded(
+            values, None if missing is None else missing & no_data.marks(old), old
+        )
     if alpha is not None:
         values = _insert_alpha(stack, values, alpha)
-    return values.astype(stored.samples.dtype, copy=False)
+    return values.astype(dtype, copy=False)
 
 
 def axes_without_alpha(stack: Stack) -> str:
@@ -123,31 +139,34 @@ def _flip_scale(stack: Stack, values: np.ndarray, axes: str) -> np.ndarray:
         return values
     if tags.decoded_photometric(stack.page) == PHOTOMETRIC.MINISWHITE:
         return stack.white - values
-    if stack.page.photometric == PHOTOMETRIC.CIELAB and "S" in axes:
-        # a* and b* are signed, though the sample format does not say so.
-        sign_bit = (stack.white + 1) // 2
-        shape = [3 if letter == "S" else 1 for letter in axes]
-        return values ^ np.array([0, sign_bit, sign_bit], values.dtype).reshape(shape)
-    return values
+    offsets = _lab_offsets(stack, axes)
+    return values if offsets is None else values ^ offsets
 
 
-def _expand_palette(
-    stack: Stack, indices: np.ndarray, axes: str, missing: Any, alpha: Any
-) -> Picture:
+def _lab_offsets(stack: Stack, axes: str) -> np.ndarray | None:
+    """a* and b* are signed, though the sample format does not say so."""
+    if stack.page.photometric != PHOTOMETRIC.CIELAB or "S" not in axes or not stack.white:
+        return None
+    sign_bit = (stack.white + 1) // 2
+    shape = [3 if letter == "S" else 1 for letter in axes]
+    return np.array([0, sign_bit, sign_bit], stack.series.dtype).reshape(shape)
+
+
+def _expand_palette(indexed: Picture, colours: np.ndarray) -> Picture:
     """A no-data index has no counterpart among colours, and becomes transparency."""
-    colours = _palette_colours(stack.page.colormap)
     white: Any = full_scale(colours.dtype)
+    alpha, missing = indexed.alpha, indexed.missing
     if alpha is not None or missing is not None:
-        opacity = 1 if alpha is None else alpha / stack.white
+        opacity = 1 if alpha is None else alpha / indexed.white
         visible = True if missing is None else ~missing
-        alpha = np.rint(opacity * visible * white).astype(colours.dtype)[..., None]
-    missing = None if missing is None else missing[..., None]
-    return Picture(colours[indices], axes + "S", stack.spacing, missing, white, alpha)
-
-
-def _palette_colours(colormap: Any) -> np.ndarray:
-    """The table has 16 bits. Most hold 8-bit colours, times 257, times 256 or as they are."""
-    for scale in (257, 256, 1):
-        if not (colormap % scale).any() and colormap.max() // scale <= 255:
-            return (colormap.T // scale).astype(np.uint8)
-    return colormap.T.astype(np.uint16)
+        alpha = np.rint(opacity * visible * white).astype(colours.dtype)
+    picture = replace(indexed, white=white, alpha=alpha, no_data=None)
+    if (colours == colours[:, :1]).all():
+        return replace(picture, pixels=colours[:, 0][indexed.pixels])
+    return replace(
+        picture,
+        pixels=colours[indexed.pixels],
+        axes=indexed.axes + "S",
+        alpha=None if alpha is None else alpha[..., None],
+        missing=None if missing is None else missing[..., None],
+    )

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from tifffile import PHOTOMETRIC, TIFF, TiffPage, TiffPageSeries
 
-from tkma_cli.formats.images.picture import Unreadable
+from tkma_cli.formats.damage import Damaged
+from tkma_cli.formats.images.picture import Header, Unreadable
 from tkma_cli.formats.images.samples import full_scale
 from tkma_cli.formats.images.tiff import tags
 
@@ -19,7 +19,6 @@ COLOUR_SPACES = {2: ("RGB", 3), 5: ("CMYK", 4), 6: ("YCbCr", 3)} | dict.fromkeys
 _ONE_SAMPLE = (0, 1, 3, 4)
 # tifffile's other letters are wavelengths (E), unknown (I) or unrelated frames, such as positions.
 _AXIS_LETTERS = {letter: letter for letter in "TZCYXSQ"} | {"E": "C", "I": "Q"}
-_LARGEST_FLOAT32 = 3.4e38
 
 
 @dataclass(frozen=True)
@@ -29,9 +28,11 @@ class Stack:
     series: TiffPageSeries
     shape: tuple[int, ...]  # the series reshapes to this
     stated_axes: str  # in tifffile's letters
-    options: dict[str, Any]  # for TiffWriter.write, given an array of `shape_of_pages`
-    spacing: dict[str, float] = field(default_factory=dict)
-    page_options: Sequence[dict[str, Any]] = ()  # if every page has tags of its own
+    options: Sequence[dict[str, Any]]  # for TiffWriter.write: one for all pages, or one for each
+    header: Header
+    style: str = ""  # "ome" or "imagej", if such a description gave the header
+    unread: tuple[str, ...] = ()  # what that description holds beyond the header
+    is_composite: bool = False  # its samples are separate stains, though tagged as RGB
     mask: TiffPage | None = None  # a page that is false where there is no data
 
     @property
@@ -41,6 +42,16 @@ class Stack:
     @property
     def shape_of_pages(self) -> tuple[int, ...]:
         return (math.prod(self.shape) // self.page.size, *self.page.shape)
+
+    @property
+    def has_frame_tags(self) -> bool:
+        """Whether later pages say more than the first."""
+        first, *later = (set(options["extratags"]) for options in self.options)
+        return any(own - first for own in later)
+
+    @property
+    def colour_space(self) -> str:
+        return COLOUR_SPACES.get(tags.decoded_photometric(self.page), ("RGB", 1))[0]
 
     @property
     def white(self) -> int | None:
@@ -56,13 +67,13 @@ class Stack:
         if (axis := self.sample_axis) is not None:
             _, colours = COLOUR_SPACES.get(self.page.photometric, ("", 0))
             is_colour = self.shape[axis] - (self.alpha_sample is not None) == colours
-            letters[axis] = "S" if is_colour else "C"
+            letters[axis] = "S" if is_colour and not self.is_composite else "C"
         # Of several kinds of channel, such as dyes and wavelengths, the last keeps the letter.
         return "".join(letters).replace("C", "T", max(letters.count("C") - 1, 0))
 
     @property
     def sample_axis(self) -> int | None:
-        """tifffile stores any three or four slices as planar RGB, so stated axes come first."""
+        """None also where stated axes call the samples slices, which tifffile stores as RGB."""
         page = self.page
         if page.samplesperpixel == 1:
             return None
@@ -72,36 +83,16 @@ class Stack:
     @property
     def alpha_sample(self) -> int | None:
         """The place of alpha along the sample axis."""
-        extras = () if self.sample_axis is None else tags.extra_samples(self.page)
+        if self.sample_axis is None or self.is_composite:
+            return None
+        extras = tags.extra_samples(self.page)
         first = self.page.samplesperpixel - len(extras)
         return next((first + index for index, kind in enumerate(extras) if kind), None)
 
     @property
     def orientation(self) -> int:
-        value = self.page.tags.valueof(274)
+        value = self.page.tags.valueof(tags.ORIENTATION)
         return int(value) if value in range(1, 9) else 1
-
-    @property
-    def no_data(self) -> np.generic | None:
-        """GDAL's no-data value, if a sample can equal it. NaN needs no marking."""
-        dtype = self.series.dtype
-        try:
-            text = str(self.page.tags.valueof(tags.NO_DATA)).strip().replace(",", ".")
-            value = int(text) if text.lstrip("+-").isdigit() else float(text)
-            with np.errstate(over="ignore"):
-                cast_value = dtype.type(value)
-        except (ValueError, OverflowError):
-            return None
-        is_possible = not np.isnan(cast_value) if dtype.kind == "f" else cast_value == value
-        return cast_value if is_possible else None
-
-    def is_no_data(self, values: np.ndarray) -> np.ndarray:
-        """Where stored values equal `no_data`, which must not be None."""
-        no_data: Any = self.no_data
-        if values.dtype == np.float32 and abs(no_data) > _LARGEST_FLOAT32:
-            # The end of the range is often written with too few digits to match exactly.
-            return values * np.sign(no_data) > _LARGEST_FLOAT32
-        return values == no_data
 
 
 def require_whole(stack: Stack) -> None:
@@ -112,11 +103,11 @@ def require_whole(stack: Stack) -> None:
     else:
         end = max(
             offset + count
-            for page in filter(None, series.pages)
+            for page in filter(None, series)
             for offset, count in zip(page.dataoffsets, page.databytecounts, strict=False)
         )
     if end > stack.page.parent.filehandle.size:
-        raise EOFError("it ends too soon")
+        raise Damaged("it ends too soon")
 
 
 def require_supported(page: TiffPage) -> None:
@@ -130,7 +121,7 @@ def require_supported(page: TiffPage) -> None:
     elif page.compression not in TIFF.DECOMPRESSORS:
         what = f"{getattr(page.compression, 'name', 'an unknown')} compression"
     elif page.planarconfig not in (1, 2) or page.samplesperpixel < tags.colour_samples(page):
-        raise ValueError("its tags contradict each other")
+        raise Damaged("its tags contradict each other")
     elif not page.size:
         raise Unreadable("has a page without pixels. Export it again.")
     else:

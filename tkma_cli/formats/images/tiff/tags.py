@@ -1,22 +1,24 @@
-"""The keywords of `TiffWriter.write` that store a page as it was stored, with its tags."""
+"""What a page's tags mean, and the keywords of `TiffWriter.write` that store it alike."""
 
+import math
 import re
 import struct
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC, TIFF, TiffPage, TiffTag
 
-from tkma_cli.formats.images.tiff.spacing import resolution
+from tkma_cli.formats.images.no_data import NoData
 
 Tag = tuple[int | str, int, int, Any, bool]
 
 DESCRIPTION, COLOUR_MAP, XMP, ICC, NO_DATA = 270, 320, 700, 34675, 42113
-PHOTOSHOP_LAYERS = 37724
+ORIENTATION, PHOTOSHOP_LAYERS, IMAGEJ = 274, 37724, (50838, 50839)
+FIRST_PRIVATE = 32768
 SHAPE_NOTE = re.compile(rb'\{.*"shape":|shape=')  # tifffile's own description
 _PHOTOMETRIC, _RESOLUTION_UNIT, _SOFTWARE = 262, 296, 305
 _FLOAT = 3
-_FIRST_PRIVATE = 32768
 _FRACTION_TYPES: dict[int, str] = {DATATYPE.RATIONAL: "I", DATATYPE.SRATIONAL: "i"}
 _SET_BY_KEYWORD = {254, 282, 283, _RESOLUTION_UNIT, _SOFTWARE}
 # Free space, and the settings of the fax, JPEG, YCbCr and LERC encodings.
@@ -39,11 +41,61 @@ def decoded_photometric(page: TiffPage) -> int:
     """What the samples mean once tifffile has decoded them."""
     if _PHOTOMETRIC not in page.tags and page.bitspersample != 1:
         return PHOTOMETRIC.MINISBLACK  # tifffile assumes a fax's white-is-zero.
+    if page.photometric == PHOTOMETRIC.PALETTE and _is_grey_ramp(page):
+        return PHOTOMETRIC.MINISBLACK
     is_jpeg = page.compression in _JPEG_COMPRESSIONS and not page.extrasamples
     converts = page.planarconfig == 1 and (is_jpeg or page.compression in _RGB_COMPRESSIONS)
     if page.photometric == PHOTOMETRIC.YCBCR and converts:
         return PHOTOMETRIC.RGB
     return page.photometric
+
+
+def _is_grey_ramp(page: TiffPage) -> bool:
+    """Whether a palette shows each index as that level of grey, and so says nothing."""
+    if page.colormap is None or page.colormap.shape[-1] != 2**page.bitspersample:
+        return False
+    colours = palette_colours(page)
+    ramp = np.linspace(0, np.iinfo(colours.dtype).max, len(colours))
+    return bool((abs(colours.T - ramp) < 1).all())
+
+
+def palette_colours(page: TiffPage) -> np.ndarray:
+    """The palette has 16 bits. Most hold 8-bit colours, times 257, times 256 or as they are."""
+    table: Any = page.colormap
+    for scale in (257, 256, 1):
+        if not (table % scale).any() and table.max() // scale <= 255:
+            return (table.T // scale).astype(np.uint8)
+    return table.T.astype(np.uint16)
+
+
+def resolution(page: TiffPage) -> tuple[float, float] | None:
+    """Pixels to the unit, across and down."""
+    try:
+        across, down = (top / bottom for top, bottom in map(page.tags.valueof, (282, 283)))
+    except (TypeError, ValueError, ZeroDivisionError):
+        return None
+    return (across, down) if across > 0 and down > 0 else None
+
+
+def no_data(page: TiffPage) -> NoData | None:
+    """GDAL's no-data value, if a sample can equal it. NaN needs no marking."""
+    dtype: Any = page.dtype
+    text = str(page.tags.valueof(NO_DATA)).strip().replace(",", ".")
+    try:
+        value = int(text) if text.lstrip("+-").isdigit() else float(text)
+    except ValueError:
+        return None
+    if dtype.kind not in "iu":
+        return NoData(value) if dtype.kind == "f" and not math.isnan(value) else None
+    limits = np.iinfo(dtype)
+    if "e" in text.lower():  # The ends of the range are often rounded, as in -2.14748e+09.
+        ends = (end for end in (limits.min, limits.max) if math.isclose(end, value, rel_tol=1e-5))
+        value = next(ends, value)
+    return NoData(int(value)) if limits.min <= value <= limits.max and value % 1 == 0 else None
+
+
+def no_data_tag(marker: NoData, dtype: np.dtype) -> Tag:
+    return NO_DATA, DATATYPE.ASCII, 0, repr(marker.as_type(dtype).item()), True
 
 
 def colour_samples(page: TiffPage) -> int:
@@ -67,24 +119,26 @@ def packed_bits(page: TiffPage) -> int | None:
     return bits if bits < 8 * dtype.itemsize else None
 
 
-def write_options(
-    page: TiffPage, *, without: Collection[int] = (), private: bool = True
-) -> dict[str, Any]:
-    """`private` tags are left out where they may point at places in the old file."""
-    photometric = decoded_photometric(page)
-    without = {*without, *_LEFT_OUT}
-    if photometric != PHOTOMETRIC.YCBCR:
+def copied_tags(page: TiffPage) -> list[Tag]:
+    """The tags that say nothing about how the page is stored."""
+    without = set(_LEFT_OUT)
+    if decoded_photometric(page) != PHOTOMETRIC.YCBCR:
         without |= _YCBCR_SCALES
-    if photometric == PHOTOMETRIC.PALETTE:
+    if page.photometric == PHOTOMETRIC.PALETTE:
         without.add(COLOUR_MAP)
-    tags = [
+    return [
         (tag.code, int(tag.dtype), tag.count, _writable_value(tag), True)
         for tag in page.tags
-        if tag.code not in without
-        and tag.dtype not in (DATATYPE.IFD, DATATYPE.IFD8)
-        and tag.count
-        and (private or tag.code < _FIRST_PRIVATE or tag.code == ICC)
+        if tag.code not in without and tag.dtype not in (DATATYPE.IFD, DATATYPE.IFD8) and tag.count
     ]
+
+
+def without_tags(options: dict[str, Any], codes: Collection[int]) -> dict[str, Any]:
+    return options | {"extratags": [tag for tag in options["extratags"] if tag[0] not in codes]}
+
+
+def write_options(page: TiffPage) -> dict[str, Any]:
+    photometric = decoded_photometric(page)
     software = page.tags.get(_SOFTWARE)
     return {
         "photometric": photometric,
@@ -92,7 +146,7 @@ def write_options(
         "subfiletype": page.subfiletype & ~1 or None,
         "software": raw_value(software) if software else False,
         "metadata": None,
-        "extratags": tags,
+        "extratags": copied_tags(page),
         **_resolution_options(page),
         **_storage_options(page),
     }

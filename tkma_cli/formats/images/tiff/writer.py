@@ -1,138 +1,170 @@
 """Writing TIFF: a TIFF's own picture as it was stored, and any other plainly."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 from tifffile import TiffWriter
 
 from tkma_cli.formats.images.orientation import turn_back
-from tkma_cli.formats.images.picture import Metadata, Picture
+from tkma_cli.formats.images.picture import Header, Picture
 from tkma_cli.formats.images.samples import full_scale, photograph_axes, rescale, with_alpha
 from tkma_cli.formats.images.tiff import tags
+from tkma_cli.formats.images.tiff.plan import Content, Options, Pages, plan_file
 from tkma_cli.formats.images.tiff.samples import Stored, axes_without_alpha, has_palette, to_samples
+from tkma_cli.formats.images.tiff.stack import Stack
 from tkma_cli.runtime.messages import warn
-
-# An array, and the keywords that `TiffWriter.write` takes with it.
-Part = tuple[np.ndarray, dict[str, Any]]
 
 # Classic TIFF addresses 4 GiB. The margin is for tags, and for LZW's growth on noise.
 _MOST_CLASSIC_BYTES = 2**32 - 2**26
 _WORST_GROWTH = 1.5
-_BYTE = 1
-_NOT_FOR_COLOURS = (tags.NO_DATA, 280, 281, 340, 341)  # in terms of palette indices
+_PIECE_BYTES = 2**18
+_MASK_OPTIONS = {"subfiletype": 4, "compression": 8, "metadata": None, "software": False}
 
 
 def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: int | None) -> None:
-    parts = [part for picture in pictures for part in _parts(picture)]
-    stored = pictures[0].storage if isinstance(pictures[0].storage, Stored) else None
-    source = stored.stack.page.parent if stored else None
-    exif = stored.exif if stored else pictures[0].metadata.exif
-    exif_tags = _exif_tags(exif, with_text=not stored) if exif else []
-    samples, options = parts[0]
-    if options.get("description"):
-        exif_tags = [tag for tag in exif_tags if tag[0] != tags.DESCRIPTION]
-    parts[0] = samples, options | {"extratags": [*options["extratags"], *exif_tags]}
+    arrays, contents = zip(*map(_as_samples, pictures), strict=True)
+    planned = plan_file(contents, is_named_ome(suffix))
+    with open_writer(planned, stream, suffix) as (tiff, planned):
+        for picture, samples, pages in zip(pictures, arrays, planned, strict=True):
+            samples = samples.transpose(pages.order).astype(pages.content.dtype, copy=False)
+            every: Iterable[np.ndarray] = samples.reshape(pages.count, *pages.page)
+            if len(pages.options) != pages.count:
+                every = [np.asarray(every)]
+            for part, options in zip(every, pages.options, strict=True):
+                _write_part(tiff, part, options)
+            if (mask := _mask_page(picture, is_named_ome(suffix))) is not None:
+                tiff.write(mask, **_MASK_OPTIONS)
 
-    is_big = bool(source and source.is_bigtiff) or suffix in (".btf", ".tf8") or _is_big(parts)
-    with TiffWriter(stream, bigtiff=is_big, byteorder=source.byteorder if source else None) as tiff:
-        for samples, options in parts:
-            tiff.write(samples, **options)
+
+def _write_part(tiff: TiffWriter, samples: np.ndarray, options: Options) -> None:
+    """Plain samples go in pieces, since tifffile would copy them all to write them at once."""
+    is_encoded = options.get("compression", 1) > 1 or options.get("bitspersample")
+    if is_encoded or options.get("tile") or samples.nbytes <= _PIECE_BYTES or samples.dtype == bool:
+        tiff.write(samples, **options)
+        return
+    stored = samples.dtype.newbyteorder(tiff.tiff.byteorder)
+    pieces = np.array_split(samples.reshape(-1), samples.nbytes // _PIECE_BYTES)
+    data = (piece.astype(stored, copy=False).tobytes() for piece in pieces)
+    tiff.write(data, shape=samples.shape, dtype=samples.dtype, **options)
+
+
+def is_named_ome(name: str) -> bool:
+    return name.lower().rpartition(".")[0].endswith(".ome")
+
+
+@contextmanager
+def open_writer(
+    planned: Sequence[Pages], stream: BinaryIO, name: str
+) -> Iterator[tuple[TiffWriter, list[Pages]]]:
+    """A writer for these pages, and the pages with the EXIF tags that are filled in on closing."""
+    first, stack = planned[0], planned[0].content.stack
+    exif = (stack or first.content).header.metadata.exif
+    exif_tags = _exif_tags(exif, first.options[0], with_text=stack is None) if exif else []
+    options = first.options[0] | {"extratags": [*first.options[0]["extratags"], *exif_tags]}
+    source = stack.page.parent if stack else None
+    is_big = name.lower().endswith((".btf", ".tf8", ".tf2")) or _is_big(planned)
+    with TiffWriter(
+        stream,
+        bigtiff=is_big or bool(source and source.is_bigtiff),
+        byteorder=source.byteorder if source else None,
+        ome=False,
+    ) as tiff:
+        yield tiff, [replace(first, options=[options, *first.options[1:]]), *planned[1:]]
     if exif_tags:
         from tkma_cli.formats.images.tiff import exif_directories
 
         exif_directories.append(exif, stream)
 
 
-def _is_big(parts: Sequence[Part]) -> bool:
-    sizes = (
-        samples.nbytes * (_WORST_GROWTH if options.get("compression", 1) > 1 else 1)
-        for samples, options in parts
+def _is_big(planned: Sequence[Pages]) -> bool:
+    """ImageJ stores a stack of any size as classic TIFF, with the tags of one page only."""
+    size = sum(
+        math.prod(pages.shape)
+        * pages.content.dtype.itemsize
+        * (_WORST_GROWTH if pages.options[0].get("compression", 1) > 1 else 1)
+        for pages in planned
     )
-    return sum(sizes) > _MOST_CLASSIC_BYTES
+    return size > _MOST_CLASSIC_BYTES and not planned[0].options[0].get("truncate")
 
 
-def _exif_tags(exif: bytes, *, with_text: bool) -> list[tags.Tag]:
+def _exif_tags(exif: bytes, options: Options, *, with_text: bool) -> list[tags.Tag]:
     from tkma_cli.formats.images.tiff import exif_directories
 
     try:
-        return exif_directories.pointer_tags(exif) + (
-            exif_directories.text_tags(exif) if with_text else []
-        )
+        found = exif_directories.pointer_tags(exif)
+        found += exif_directories.text_tags(exif) if with_text else []
     except exif_directories.DAMAGE:
         warn("The EXIF data is damaged, and is left out of the TIFF.")
         return []
+    return [tag for tag in found if tag[0] != tags.DESCRIPTION or not options.get("description")]
 
 
-def _parts(picture: Picture) -> Iterator[Part]:
+def stack_content(stack: Stack, header: Header, axes: str, dtype: np.dtype) -> Content:
+    """A stack's own samples. `axes` are those that it was read with, with or without alpha."""
+    at = stack.sample_axis
+    if at is not None and stack.alpha_sample is not None:
+        axes = axes[:at] + "S" + axes[at + (len(axes) == len(stack.shape)) :]
+    has_alpha = stack.alpha_sample is not None
+    return Content(axes, stack.shape, dtype, header, stack, has_alpha, stack.colour_space)
+
+
+def _as_samples(picture: Picture) -> tuple[np.ndarray, Content]:
+    """The picture's values as the file will hold them."""
     if not isinstance(picture.storage, Stored):
-        yield _plain_part(picture)
-        return
+        return _plain_samples(picture)
     stored, stack = picture.storage, picture.storage.stack
-    axes = axes_without_alpha(stack)
+    picture = _turned_back(picture, stack)
     if has_palette(stack):
-        samples = picture.pixels if picture.alpha is None else with_alpha(picture)
-        samples = turn_back(samples, axes, stack.orientation)
-        pages = samples.reshape(-1, *samples.shape[-3:])
-        every = [_as_colours(one, pages) for one in stack.page_options or [stack.options]]
-    else:
-        pixels = turn_back(picture.pixels, axes, stack.orientation)
-        pages = to_samples(stored, pixels).reshape(stack.shape_of_pages)
-        every = list(stack.page_options or [stack.options])
-    if len(every) == len(pages):
-        yield from zip(pages, every, strict=True)
-    else:
-        yield pages, every[0]
-    if stored.mask is not None:
-        options = {"subfiletype": 4, "compression": 8, "metadata": None, "software": False}
-        yield stored.mask, options
+        samples, content = _plain_samples(picture)
+        return samples, replace(content, stack=stack)
+    samples = to_samples(stored, picture.pixels, picture.missing)
+    return samples, stack_content(stack, picture, picture.axes, samples.dtype)
 
 
-def _as_colours(options: dict[str, Any], pages: np.ndarray) -> dict[str, Any]:
-    """A palette page's options, for the colours that it has been expanded to."""
-    kept = [
-        tag
-        for tag in options["extratags"]
-        if tag[0] not in _NOT_FOR_COLOURS
-        and not (tag[0] == tags.DESCRIPTION and tags.SHAPE_NOTE.match(tag[3]))
-    ]
-    return options | {
-        "photometric": "rgb",
-        "planarconfig": "contig",
-        "extrasamples": ["unassalpha"] if pages.shape[-1] == 4 else None,
-        "colormap": None,
-        "bitspersample": None,
-        "extratags": kept,
+def _turned_back(picture: Picture, stack: Stack) -> Picture:
+    """A TIFF keeps its orientation tag, and so the order in which it stored its pixels."""
+    arrays: dict[str, Any] = {
+        name: turn_back(values, axes_without_alpha(stack), stack.orientation)
+        for name in ("pixels", "alpha", "missing")
+        if (values := getattr(picture, name)) is not None
     }
+    swap = {"Y": "X", "X": "Y"} if stack.orientation > 4 else {}
+    spacing = {swap.get(axis, axis): step for axis, step in picture.spacing.items()}
+    return replace(picture, spacing=spacing, **arrays)
 
 
-def _plain_part(picture: Picture) -> Part:
-    axes, samples = photograph_axes(picture), np.atleast_2d(picture.pixels)
-    colours = samples.shape[axes.index("S")] if "S" in axes else 1
+def _plain_samples(picture: Picture) -> tuple[np.ndarray, Content]:
+    axes, samples = picture.axes or photograph_axes(picture), picture.pixels
+    if picture.no_data:
+        samples = picture.no_data.unified(picture.no_data.encoded(samples, picture.missing))
     if picture.alpha is not None:
-        samples, axes = with_alpha(picture), axes.removesuffix("S") + "S"
-    if picture.white == 1 and samples.ndim == 2:
+        samples = with_alpha(replace(picture, pixels=samples)).astype(samples.dtype, copy=False)
+        axes += "S" * (samples.ndim - len(axes))
+    if "Y" not in axes:
+        samples, axes = np.expand_dims(samples, axes.index("X")), axes.replace("X", "YX")
+    if picture.white == 1 and samples.ndim == 2 and samples.dtype.kind == "u":
         samples = samples.astype(bool)
     else:
         samples = rescale(samples, picture.white, full_scale(samples.dtype))
-    options = _metadata_options(picture.metadata) | {"photometric": "minisblack"}
-    if colours in (3, 4) and axes.endswith(("YXS", "SYX")):
-        options["photometric"] = "separated" if picture.colour_space == "CMYK" else "rgb"
-        options["planarconfig"] = "contig" if axes.endswith("S") else "separate"
-    if picture.alpha is not None:
-        options |= {"extrasamples": ["unassalpha"], "planarconfig": "contig"}
-    if samples.ndim > 2 and axes != "YXS":
-        options["metadata"] = {"axes": axes} if picture.axes else {}
-    return samples, options
+    has_alpha = picture.alpha is not None
+    content = Content(axes, samples.shape, samples.dtype, picture, None, has_alpha)
+    return samples, replace(content, colour_space=picture.colour_space)
 
 
-def _metadata_options(metadata: Metadata) -> dict[str, Any]:
-    xmp = metadata.xmp
-    return {
-        "iccprofile": metadata.icc or None,
-        "resolution": metadata.dpi,
-        "description": metadata.comment or None,
-        "extratags": [(tags.XMP, _BYTE, len(xmp), xmp, True)] if xmp else [],
-        "metadata": None,
-        "software": False,
-    }
+def _mask_page(picture: Picture, is_ome: bool) -> np.ndarray | None:
+    """The input's mask page, less the pixels that have been filled in."""
+    stored = picture.storage
+    if not isinstance(stored, Stored) or stored.mask is None:
+        return None
+    if is_ome:
+        warn("The input's mask page has no place in OME-TIFF, and is left out.")
+        return None
+    missing = _turned_back(picture, stored.stack).missing
+    if missing is None:
+        return np.ones_like(stored.mask)
+    others = tuple(at for at, axis in enumerate(picture.axes) if axis not in "YX")
+    return stored.mask | ~missing.any(axis=others)
