@@ -47,9 +47,9 @@ class Header:
     metadata: Metadata = Metadata()
     storage: Any = None  # what the format that read it needs to write it back alike
 
-    def header_fields(self) -> dict[str, Any]:
+    def header_fields(self, **changes: Any) -> dict[str, Any]:
         """These fields as keywords, to pass on to another kind of image."""
-        return {one.name: getattr(self, one.name) for one in fields(Header)}
+        return {one.name: getattr(self, one.name) for one in fields(Header)} | changes
 
     def relabelled(self, axes: str, spacing: Mapping[str, float] | None = None) -> Self:
         """The image with the axes that it was read with, and with the user's spacing if given.

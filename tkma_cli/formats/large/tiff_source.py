@@ -17,6 +17,7 @@ from tkma_cli.formats.images.tiff.samples import (
     Stored,
     axes_without_alpha,
     has_palette,
+    sample_conventions,
     to_picture,
     to_samples,
 )
@@ -37,13 +38,15 @@ class TiffSource:
     def __init__(self, path: Path, stack: Stack) -> None:
         self._path, self._stack, self._boxes = path, stack, StackBoxes(stack)
         dtype, header = self._boxes.dtype, stack.header
+        native = (*header.metadata.native, *sample_conventions(stack))
+        metadata = replace(header.metadata, native=native)
         self.stored = self.values = LazyImage(
             self._samples,
             stack.shape,
             dtype,
             self._boxes.chunks,
             stack.axes,
-            **header.header_fields() | {"storage": stack},
+            **header.header_fields(storage=stack, metadata=metadata),
         )
         may_be_missing = header.no_data is not None or stack.alpha_sample is not None
         has_whole_bytes = stack.page.bitspersample == 8 * dtype.itemsize
@@ -97,7 +100,7 @@ class TiffSource:
                 after = round_to(
                     after, dtype if dtype and dtype.kind == "f" else before.dtype, before
                 )
-        if after.dtype.kind != "f":
+        if after.dtype.kind != "f" and self._stack.white is not None:
             after = np.minimum(after, self._stack.white)
         return to_samples(old, after, missing)[within(box, wide)]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from tkma_cli.formats.files import CheckedFile
 from tkma_cli.formats.images.tiff import Stack
-from tkma_cli.formats.images.tiff.plan import Content, plan_file
+from tkma_cli.formats.images.tiff.plan import Content, Options, plan_file
 from tkma_cli.formats.images.tiff.writer import is_named_ome, open_writer, stack_content
 from tkma_cli.formats.large.lazy import (
     COPY_BYTES,
@@ -44,7 +44,7 @@ class TiffWriter:
         tile = pages.options[0].get("tile") or (_TILE if is_large else None)
         if tile and min(length["Y"], length["X"]) > 1:
             # tifffile cannot tile packed samples, nor leave out the tags of tiled pages.
-            changes = {"tile": tile[-2:], "bitspersample": None, "truncate": False}
+            changes: Options = {"tile": tile[-2:], "bitspersample": None, "truncate": False}
             length |= {"Z": 1, "Y": tile[-2], "X": tile[-1]}
             if not pages.page_axes.endswith("S"):
                 length["S"] = 1
@@ -73,7 +73,7 @@ class TiffWriter:
             read = with_one_marker(read, content.header.no_data)
         parts = len(pages.options)
         per_part = len(Grid.regular(pages.shape, self._segment)) // parts
-        common = {
+        common: Options = {
             "shape": (pages.count // parts, *pages.page),
             "dtype": content.dtype,
             "maxworkers": threads,

@@ -58,5 +58,5 @@ def _as_lazy(picture: Picture) -> LazyImage:
         f"{picture.colour_space} colour space": picture.colour_space != "RGB",
     }
     native = (*picture.metadata.native, *(name for name, held in is_held.items() if held))
-    fields = picture.header_fields() | {"metadata": replace(picture.metadata, native=native)}
+    fields = picture.header_fields(metadata=replace(picture.metadata, native=native))
     return LazyImage(values.__getitem__, values.shape, values.dtype, values.shape, axes, **fields)

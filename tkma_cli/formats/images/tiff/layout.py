@@ -154,7 +154,8 @@ def _series_stacks(tiff: TiffFile, series: Sequence[TiffPageSeries], name: str) 
 def _imagej_stack(tiff: TiffFile, series: TiffPageSeries, name: str) -> Stack:
     settings, page = tiff.imagej_metadata or {}, series.keyframe
     shape, axes = _shape_and_axes(series)
-    options = tags.write_options(page) | {"truncate": series.is_truncated}
+    options = tags.write_options(page)
+    options["truncate"] = series.is_truncated
     if any(set(tags.copied_tags(one)) - set(options["extratags"]) for one in _every_page(tiff)):
         warn(f"{name}: its per-frame tags are left out, as ImageJ reads the frames as one block.")
     is_composite = imagej.is_composite(settings, page, axes)

@@ -93,7 +93,7 @@ def _new_metadata(header: Header, channels: int) -> dict[str, Any]:
         int.from_bytes(bytes.fromhex(colour + "FF"), signed=True)
         for colour in header.channel_colours
     ]
-    listed = {"Name": list(header.channel_names), "Color": colours}
+    listed: dict[str, Any] = {"Name": list(header.channel_names), "Color": colours}
     return metadata | {"Channel": {key: one for key, one in listed.items() if len(one) == channels}}
 
 

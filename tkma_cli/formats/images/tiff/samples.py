@@ -52,7 +52,7 @@ def to_picture(stored: Stored) -> Picture:
         stack.white,
         alpha,
         stack.colour_space,
-        **stack.header.header_fields() | {"storage": stored},
+        **stack.header.header_fields(storage=stored),
     )
     if has_palette(stack):
         return _expand_palette(picture, tags.palette_colours(stack.page))
@@ -92,6 +92,16 @@ def axes_without_alpha(stack: Stack) -> str:
     if axis is None or stack.alpha_sample is None or stack.shape[axis] > 2:
         return stack.axes
     return stack.axes[:axis] + stack.axes[axis + 1 :]
+
+
+def sample_conventions(stack: Stack) -> list[str]:
+    """What another format would have to know to show the stored samples rightly."""
+    applies = {
+        "white-is-zero scale": tags.decoded_photometric(stack.page) == PHOTOMETRIC.MINISWHITE,
+        "premultiplication by alpha": _is_premultiplied(stack),
+        f"{stack.colour_space} colour space": stack.colour_space != "RGB",
+    }
+    return [name for name, is_used in applies.items() if is_used]
 
 
 def _split_alpha(stored: Stored) -> tuple[np.ndarray, np.ndarray | None, str]:

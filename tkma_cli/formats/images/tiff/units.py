@@ -6,7 +6,7 @@ from typing import Any
 
 PIXEL = "pixel"
 # Each symbol's size in micrometres, its name in OME-Zarr, and further spellings.
-_LENGTHS = {
+_LENGTHS: dict[str, tuple[Any, ...]] = {
     "pm": (1e-6, "picometer"),
     "Å": (1e-4, "angstrom", r"\u00c5"),
     "nm": (1e-3, "nanometer"),

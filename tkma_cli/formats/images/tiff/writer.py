@@ -22,7 +22,7 @@ from tkma_cli.runtime.messages import warn
 _MOST_CLASSIC_BYTES = 2**32 - 2**26
 _WORST_GROWTH = 1.5
 _PIECE_BYTES = 2**18
-_MASK_OPTIONS = {"subfiletype": 4, "compression": 8, "metadata": None, "software": False}
+_MASK_OPTIONS: Options = {"subfiletype": 4, "compression": 8, "metadata": None, "software": False}
 
 
 def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: int | None) -> None:
