@@ -42,7 +42,7 @@ RACES = $(IMAGES:=.denoise) $(MATRICES:=.complete) $(IMAGES:=.early) $(IMAGES:=.
 FIGURES = $(foreach figure,twenty time residual work theta,$(IMAGES:=.$(figure).png)) \
 	$(foreach figure,time residual work,$(MATRICES:=.$(figure).png))
 
-SOLVING := $(wildcard $(patsubst %,tkma_cli/%/*.py,engine denoising completion commands/race))
+SOLVING := $(wildcard $(foreach depth,*.py */*.py,$(patsubst %,tkma_cli/%/$(depth),engine denoising completion commands/compare)))
 DRAWING := $(wildcard tkma_cli/commands/figures/*.py)
 RECORDS = $(foreach name,$(RACES),$(OUT)/$(name).jsonl $(OUT)/$(name).csv)
 

@@ -1,4 +1,4 @@
-"""The history of a race, as tidy CSV: one row for each recorded step of each method."""
+"""The history of a comparison, as tidy CSV: one row for each recorded step of each method."""
 
 import csv
 import io
@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tkma_cli.engine.history import Row
 from tkma_cli.formats.files import input_name, open_input, open_output
 from tkma_cli.runtime.errors import InputError
 
@@ -34,7 +33,7 @@ class Trace:
     label: str
     method: str
     status: str = _RUNNING
-    rows: list[Row] = field(default_factory=list)
+    rows: list[dict[str, float | None]] = field(default_factory=list)
 
     def column(self, name: str) -> np.ndarray:
         """NaN where a step has no value."""

@@ -97,12 +97,14 @@ def test_a_list_races_a_method_against_itself(tkma, noisy):
     assert done.reports[1]["residual"] != done.reports[2]["residual"]
 
 
-def test_a_diverging_method_does_not_end_the_race(tkma, noisy, tmp_path):
-    done = tkma(*RACE, "--methods", "fast-km,fista", "--s", 50, "--tol", 1e-6, "-o", "race.png")
+def test_a_diverging_method_does_not_end_the_comparison(tkma, noisy, tmp_path):
+    done = tkma(
+        *RACE, "--methods", "fast-km,fista", "--s", 50, "--tol", 1e-6, "-o", "comparison.png"
+    )
     assert done.status == 0
     assert [one["status"] for one in done.reports] == ["diverged", "converged"]
     assert "fast-km diverged" in done.stderr
-    assert (tmp_path / "race.png").exists()
+    assert (tmp_path / "comparison.png").exists()
 
 
 def test_a_long_step_is_shortened_for_fista_alone(tkma, noisy):
@@ -114,20 +116,20 @@ def test_a_long_step_is_shortened_for_fista_alone(tkma, noisy):
     assert long.reports[1]["objective"] == short.reports[1]["objective"]
 
 
-def test_a_race_without_a_budget_ends(tkma, noisy, monkeypatch):
+def test_a_comparison_without_a_budget_ends(tkma, noisy, monkeypatch):
     assert tkma(*RACE, "--methods", "halpern").reports[0]["evaluations"] == 500
-    monkeypatch.setattr(images.ImageCourse, "patience", 70)
+    monkeypatch.setattr(images.ImageProblem, "default_max_iter", 70)
     done = tkma(*RACE, "--methods", "halpern", "--tol", 1e-12)
     assert (done.status, done.reports[0]["iterations"]) == (0, 70)
-    monkeypatch.setattr(meeting, "_PATIENT_SECONDS", 1e-9)
+    monkeypatch.setattr(meeting, "_TOLERANCE_SECONDS", 1e-9)
     assert tkma(*RACE, "--methods", "halpern", "--tol", 1e-12).reports[0]["iterations"] == 0
 
 
 def test_the_clock_stands_still_for_statistics(tkma, noisy, monkeypatch):
-    statistics, calls = images._ImageLane.statistics, []
+    statistics, calls = images._ImageSetup.statistics, []
     monkeypatch.setattr(time, "thread_time", lambda: float(len(calls)))
     monkeypatch.setattr(
-        images._ImageLane, "statistics", lambda *given: calls.append(1) or statistics(*given)
+        images._ImageSetup, "statistics", lambda *given: calls.append(1) or statistics(*given)
     )
     done = tkma(*RACE, "--methods", "km", "--max-iter", 9, "--history", "h.csv")
     assert len(calls) >= 10
@@ -153,13 +155,13 @@ def test_a_stack_is_one_problem_with_the_minimum_that_denoise_finds(tkma, noisy)
     ("options", "status", "words"),
     [
         (("--methods", "tkma,newton"), 2, ("newton", "adaptive-halpern")),
-        (("--methods", "picard", "--t", 0.3), 2, ("--t", "not in the race")),
+        (("--methods", "picard", "--t", 0.3), 2, ("--t", "not compared")),
         (("--t", "0.5,1"), 2, ("--t is 1",)),
         (("--t", "0.5,half"), 2, ("--t", "numbers")),
         (("--lam", 0.3), 2, ("--lam", "below 0.25")),
         (("--mu", 0), 2, ("nothing to solve",)),
         (("--max-seconds", 0), 2, ("--max-seconds",)),
-        (("-o", "race.txt"), 2, ("race.txt", ".pdf")),
+        (("-o", "comparison.txt"), 2, ("comparison.txt", ".pdf")),
         (("--gallery", "all"), 2, ("--gallery",)),
         (("--history", "noisy.npy"), 2, ("--history", "the input")),
         (("--history", "-"), 2, ("standard output",)),
@@ -167,7 +169,7 @@ def test_a_stack_is_one_problem_with_the_minimum_that_denoise_finds(tkma, noisy)
         (("--history", "nowhere/h.csv"), 1, ("no folder",)),
     ],
 )
-def test_a_mistake_is_refused_before_the_race(tkma, noisy, options, status, words):
+def test_a_mistake_is_refused_before_the_comparison(tkma, noisy, options, status, words):
     done = tkma(*RACE, *options)
     done.assert_refused(status, *words)
     assert "evals" not in done.stderr

@@ -50,7 +50,7 @@ def test_a_tolerance_that_halpern_never_reaches_is_given_up(tkma):
     assert done.reports[0]["iterations"] == 1000
 
 
-def test_a_diverging_method_does_not_end_the_race(tkma):
+def test_a_diverging_method_does_not_end_the_comparison(tkma):
     done = tkma(*RACE, "--penalty", 1, "--methods", "fast-km", "--s", "1e6,1", "--tol", 1e-3)
     assert [report["status"] for report in done.reports] == ["diverged", "converged"]
 
@@ -58,8 +58,8 @@ def test_a_diverging_method_does_not_end_the_race(tkma):
 @pytest.mark.parametrize("operator", ["gradient", "sweep"])
 def test_test_cells_score_as_they_do_in_complete(tkma, ratings, steps, operator):
     problem = ("train.csv", "--test", "test.csv", "--penalty", 2, "--tol", 1e-6, "--report", "-")
-    race = ("--methods", "tkma", "--operator", operator, "--history", "h.csv")
-    raced = tkma("compare", "complete", *problem, *race).reports[0]
+    comparison = ("--methods", "tkma", "--operator", operator, "--history", "h.csv")
+    raced = tkma("compare", "complete", *problem, *comparison).reports[0]
     solved = tkma("complete", *problem).reports[0]
     assert raced["operator"] == operator
     assert raced["objective"] == pytest.approx(solved["objective"], 1e-5)

@@ -6,14 +6,14 @@ from typing import Annotated
 from typer import Option, Typer
 
 from tkma_cli.commands.common.options import RunOptions, StopOptions, with_groups
-from tkma_cli.commands.compare.options import ImagePath, MatrixPath, RaceOptions, TestPath, Title
+from tkma_cli.commands.compare.options import CompareOptions, ImagePath, MatrixPath, TestPath, Title
 from tkma_cli.commands.complete.options import GeneratedOptions, ProblemOptions, ReadingOptions
 from tkma_cli.commands.denoise.options import ImageOptions
 
-_HELP = """Race the methods on one problem, from one start.
+_HELP = """Compare the methods on one problem, from one start.
 
 Each runs exactly as stated, in float64, until it meets the tolerance or spends its budget. Either
-is a result, and exits 0. A list such as --t 0.2,0.5,0.8 races a method against itself.
+is a result, and exits 0. A list such as --t 0.2,0.5,0.8 compares a method with itself.
 """
 
 _Figure = Annotated[
@@ -30,7 +30,7 @@ _Figure = Annotated[
 @with_groups
 def denoise(
     source: ImagePath,
-    race: RaceOptions,
+    comparison: CompareOptions,
     stop: StopOptions,
     image: ImageOptions,
     run: RunOptions,
@@ -41,7 +41,7 @@ def denoise(
     ] = None,
     title: Title = None,
 ) -> int:
-    """Race the methods on an image.
+    """Compare the methods on an image.
 
     With no tolerance and no budget, each method gets 500 evaluations of T, or 10 s.
 
@@ -49,21 +49,21 @@ def denoise(
     Examples:
       tkma compare denoise clean.png --add-noise 15 --mu 10
       tkma compare denoise clean.png --add-noise 15 --mu 10 --max-evals 20 --gallery all.png
-      tkma compare denoise noisy.png --mu 10 --methods tkma --t 0.2,0.5,0.8 -o race.pdf
+      tkma compare denoise noisy.png --mu 10 --methods tkma --t 0.2,0.5,0.8 -o runs.pdf
     """
-    from tkma_cli.commands.compare.comparison import hold_race
-    from tkma_cli.commands.compare.images import ImageCourse
-    from tkma_cli.commands.figures.chart import overview
+    from tkma_cli.commands.compare.chart import overview
+    from tkma_cli.commands.compare.comparison import run_comparison
+    from tkma_cli.commands.compare.images import ImageProblem
 
-    course = ImageCourse(source, image, race.operator, run, gallery, title)
-    return hold_race(course, race, stop, run, overview(output, course.score, title))
+    compared = ImageProblem(source, image, comparison.operator, run, gallery, title)
+    return run_comparison(compared, comparison, stop, run, overview(output, compared.score, title))
 
 
 @with_groups
 def complete(
     *,
     source: MatrixPath = None,
-    race: RaceOptions,
+    comparison: CompareOptions,
     stop: StopOptions,
     problem: ProblemOptions,
     generated: GeneratedOptions,
@@ -73,7 +73,7 @@ def complete(
     output: _Figure = None,
     title: Title = None,
 ) -> int:
-    """Race the methods on a matrix with holes.
+    """Compare the methods on a matrix with holes.
 
     With no tolerance and no budget, each method gets 500 evaluations of T, or 10 s.
 
@@ -82,12 +82,12 @@ def complete(
       tkma compare complete --size 100x100 --rank 30 --observed 0.2 --radius 30 --tol 1e-4
       tkma compare complete train.csv --test test.csv --penalty 10 --operator sweep
     """
-    from tkma_cli.commands.compare.comparison import hold_race
-    from tkma_cli.commands.compare.matrices import MatrixCourse
-    from tkma_cli.commands.figures.chart import overview
+    from tkma_cli.commands.compare.chart import overview
+    from tkma_cli.commands.compare.comparison import run_comparison
+    from tkma_cli.commands.compare.matrices import MatrixProblem
 
-    course = MatrixCourse(source, test, problem, generated, reading, race.operator, run)
-    return hold_race(course, race, stop, run, overview(output, course.score, title))
+    compared = MatrixProblem(source, test, problem, generated, reading, comparison.operator, run)
+    return run_comparison(compared, comparison, stop, run, overview(output, compared.score, title))
 
 
 def register(app: Typer) -> None:

@@ -1,4 +1,4 @@
-"""A whole race: check what is asked, run each entrant in turn, and write the results."""
+"""A whole comparison: check what is asked, run each configuration, and write the results."""
 
 import math
 from collections.abc import Mapping
@@ -10,12 +10,12 @@ from tkma_cli.commands.common.display import Display
 from tkma_cli.commands.common.options import RunOptions, StopOptions
 from tkma_cli.commands.common.report import write_report
 from tkma_cli.commands.common.status import DONE
-from tkma_cli.commands.compare.configurations import list_entrants
-from tkma_cli.commands.compare.options import RaceOptions
-from tkma_cli.commands.compare.problem import Course, Lane
-from tkma_cli.commands.compare.run import run_heat
-from tkma_cli.commands.compare.table import Standings
-from tkma_cli.commands.figures.chart import Chart
+from tkma_cli.commands.compare.chart import Chart
+from tkma_cli.commands.compare.configurations import list_configurations
+from tkma_cli.commands.compare.options import CompareOptions
+from tkma_cli.commands.compare.problem import ComparedProblem, Setup
+from tkma_cli.commands.compare.run import run_configuration
+from tkma_cli.commands.compare.table import ResultsTable
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import pair
 from tkma_cli.formats.files import STREAM, check_writable
@@ -25,34 +25,45 @@ from tkma_cli.runtime.errors import InputError, UsageError
 from tkma_cli.runtime.messages import note, warn
 
 _DEFAULT_EVALUATIONS, _DEFAULT_SECONDS = 500, 10.0
-# A race that was given no stop rule also ends once the first residual has fallen by this factor.
+# With no stop rule given, a run also ends once the first residual has fallen by this factor.
 _DEFAULT_FALL = 1e-8
-_PATIENT_SECONDS = 120.0
+_TOLERANCE_SECONDS = 120.0
 
 
-def hold_race(
-    course: Course, race: RaceOptions, limits: StopOptions, run: RunOptions, chart: Chart | None
+def run_comparison(
+    compared: ComparedProblem,
+    comparison: CompareOptions,
+    limits: StopOptions,
+    run: RunOptions,
+    chart: Chart | None,
 ) -> int:
-    entrants = list_entrants(race)
-    stop = Stop(limits.tol, limits.max_iter, limits.max_evals, race.max_seconds)
+    configurations = list_configurations(comparison)
+    stop = Stop(limits.tol, limits.max_iter, limits.max_evals, comparison.max_seconds)
     if chart is not None:
-        chart.check_race(course.score, [entrant.method.name for entrant in entrants])
-    records = {"--report": run.report, "--history": race.history}
-    _check_files(course, records, chart)
-    keeps_history = chart is not None or race.history is not None
+        chart.check_comparison(
+            compared.score, [configuration.method.name for configuration in configurations]
+        )
+    records = {"--report": run.report, "--history": comparison.history}
+    _check_files(compared, records, chart)
+    keeps_history = chart is not None or comparison.history is not None
     display = Display(run.quiet)
-    with display.listening(), course.opened(entrants):
+    with display.listening(), compared.opened(configurations):
         keep_freed_memory()
-        stop = _with_defaults(stop, course, _first_residual(course.lane(entrants[0])))
+        stop = _with_defaults(stop, compared, _first_residual(compared.set_up(configurations[0])))
         with display.table() as table:
-            standings = Standings(table, [entrant.label for entrant in entrants])
-            results = [run_heat(course, one, stop, standings, keeps_history) for one in entrants]
+            results_table = ResultsTable(
+                table, [configuration.label for configuration in configurations]
+            )
+            results = [
+                run_configuration(compared, one, stop, results_table, keeps_history)
+                for one in configurations
+            ]
         traces = [result.trace for result in results]
         if diverged := [trace.label for trace in traces if trace.status == "diverged"]:
             warn(f"{', '.join(diverged)} diverged. The last sound step is the one reported.")
         write_report(run.report, [result.report for result in results])
-        if race.history is not None:
-            write_history(race.history, traces)
+        if comparison.history is not None:
+            write_history(comparison.history, traces)
         if chart is not None:
             chart.draw(traces)
     return DONE
@@ -66,28 +77,32 @@ def check_apart(inputs: Mapping[str, Path | None], outputs: Mapping[str, Path | 
         check_distinct([], {name: None if path == STREAM else path, **outputs})
 
 
-def _check_files(course: Course, records: Mapping[str, Path | None], chart: Chart | None) -> None:
-    check_apart(course.inputs, {**(chart.outputs if chart else {}), **course.outputs, **records})
+def _check_files(
+    compared: ComparedProblem, records: Mapping[str, Path | None], chart: Chart | None
+) -> None:
+    check_apart(
+        compared.inputs, {**(chart.outputs if chart else {}), **compared.outputs, **records}
+    )
     for path in filter(None, records.values()):
         check_writable(path)
 
 
-def _first_residual(lane: Lane) -> float:
-    """This evaluation also warms the caches, which would otherwise cost the first entrant."""
-    residual = pair(lane.T, lane.start, lane.T(lane.start)).residual
+def _first_residual(setup: Setup) -> float:
+    """This evaluation also warms the caches, which would otherwise cost the first configuration."""
+    residual = pair(setup.T, setup.start, setup.T(setup.start)).residual
     if not math.isfinite(residual):
         raise InputError("The residual overflows at the start. Rescale the data or the weight.")
     return residual
 
 
-def _with_defaults(stop: Stop, course: Course, first_residual: float) -> Stop:
+def _with_defaults(stop: Stop, compared: ComparedProblem, first_residual: float) -> Stop:
     if stop.has_budget:
         return stop
-    if stop.tol is None and not course.has_tolerance:
+    if stop.tol is None and not compared.has_tolerance:
         stop = Stop(_DEFAULT_FALL * first_residual, None, _DEFAULT_EVALUATIONS, _DEFAULT_SECONDS)
         budget = f"a residual of {stop.tol:.2g}, {stop.max_evals} evaluations"
     else:
-        stop = replace(stop, max_iter=course.patience, max_seconds=_PATIENT_SECONDS)
+        stop = replace(stop, max_iter=compared.default_max_iter, max_seconds=_TOLERANCE_SECONDS)
         budget = f"the tolerance, {stop.max_iter:,} iterations"
     note(f"No budget is given, so each method stops at {budget} or {stop.max_seconds:g} s.")
     return stop

@@ -1,48 +1,48 @@
-"""Who races: each method asked for, once for each combination of its listed parameters."""
+"""The runs to compare: each method, once for each combination of its listed parameters."""
 
 from dataclasses import dataclass
 from itertools import product
 
-from tkma_cli.commands.compare.options import RaceOptions, split_names
+from tkma_cli.commands.compare.options import CompareOptions, split_names
 from tkma_cli.commands.denoise.options import parse_numbers
 from tkma_cli.engine.methods import METHODS, Method, choose_method
 from tkma_cli.runtime.errors import UsageError, check_choice
 
 
 @dataclass(frozen=True)
-class Entrant:
+class Configuration:
     label: str
     method: Method
 
 
-def list_entrants(options: RaceOptions) -> list[Entrant]:
+def list_configurations(options: CompareOptions) -> list[Configuration]:
     asked = options.methods.lower()
     names = list(METHODS) if asked == "all" else split_names(asked)
     for name in names:
         check_choice("--methods", name, METHODS)
-    entrants = []
+    configurations = []
     for method in METHODS.values():
         listed = _listed_values(method, options)
         if method.name in names:
-            entrants += _variants(method.name, listed)
+            configurations += _variants(method.name, listed)
         elif listed:
             key = next(iter(listed))
             raise UsageError(
-                f"--{key} belongs to {method.name}, which is not in the race. "
+                f"--{key} belongs to {method.name}, which is not compared. "
                 f"Add it to --methods, or leave out --{key}."
             )
-    return sorted(entrants, key=lambda entrant: names.index(entrant.method.name))
+    return sorted(configurations, key=lambda configuration: names.index(configuration.method.name))
 
 
-def _listed_values(method: Method, options: RaceOptions) -> dict[str, list[float]]:
+def _listed_values(method: Method, options: CompareOptions) -> dict[str, list[float]]:
     parsed = {key: parse_numbers(f"--{key}", getattr(options, key)) for key in method.parameters}
     return {key: list(dict.fromkeys(values)) for key, values in parsed.items() if values}
 
 
-def _variants(name: str, listed: dict[str, list[float]]) -> list[Entrant]:
+def _variants(name: str, listed: dict[str, list[float]]) -> list[Configuration]:
     variants = []
     for values in product(*listed.values()):
         chosen = dict(zip(listed, values, strict=True))
         apart = [f"{key}={value:.15g}" for key, value in chosen.items() if len(listed[key]) > 1]
-        variants.append(Entrant(" ".join([name, *apart]), choose_method(name, **chosen)))
+        variants.append(Configuration(" ".join([name, *apart]), choose_method(name, **chosen)))
     return variants

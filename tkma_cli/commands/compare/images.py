@@ -1,4 +1,4 @@
-"""Denoising, as a course."""
+"""An image, on which to compare methods."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tkma_cli.commands.common.options import RunOptions
-from tkma_cli.commands.compare.configurations import Entrant
+from tkma_cli.commands.compare.configurations import Configuration
 from tkma_cli.commands.denoise.input import make_options, read_scenes, score
 from tkma_cli.commands.denoise.options import ImageOptions
 from tkma_cli.commands.figures.canvas import check_figure
@@ -55,7 +55,7 @@ class _JointOperator:
         return sum(T.inner(*duals) for T, *duals in zip(self._problems, a, b, c, d, strict=True))
 
 
-class _ImageLane:
+class _ImageSetup:
     """Each image that it scores goes into the subproblems' `out`. `keep` gets the last PSNR."""
 
     def __init__(
@@ -83,7 +83,7 @@ class _ImageLane:
     def statistics(self, Ty: Duals) -> Row:
         return {"objective": self._solve(Ty).objective, **self._score(False)}
 
-    def conclude(self, Ty: Duals) -> dict[str, Any]:
+    def report(self, Ty: Duals) -> dict[str, Any]:
         certificate, scores = self._solve(Ty), self._score(True)
         self._keep(scores.get("psnr"))
         return {
@@ -102,8 +102,8 @@ class _ImageLane:
         return whole
 
 
-class ImageCourse:
-    patience = 100_000
+class ImageProblem:
+    default_max_iter = 100_000
 
     def __init__(
         self,
@@ -133,11 +133,13 @@ class ImageCourse:
         self._gallery: Gallery | None = None
 
     @contextmanager
-    def opened(self, entrants: list[Entrant]) -> Iterator[None]:
+    def opened(self, configurations: list[Configuration]) -> Iterator[None]:
         if self._gallery_path is not None:
             check_figure("--gallery", self._gallery_path)
         self._read()
-        methods = {entrant.method.name: entrant.method for entrant in entrants}
+        methods = {
+            configuration.method.name: configuration.method for configuration in configurations
+        }
         self._steps = {name: self._step_for(method) for name, method in methods.items()}
         if self.operator == "sweep":
             from tkma_cli.denoising.tv.sweep import load_kernels
@@ -149,8 +151,8 @@ class ImageCourse:
         if self._gallery is not None and self._gallery_path is not None:
             self._gallery.draw(self._gallery_path, self._title)
 
-    def lane(self, entrant: Entrant) -> _ImageLane:
-        method = entrant.method
+    def set_up(self, configuration: Configuration) -> _ImageSetup:
+        method = configuration.method
         options = replace(self._solver, method=method, lam=self._steps[method.name])
         problems = [
             make_problem(part.x, part.model, options, self.operator, workers=self._workers)
@@ -159,11 +161,11 @@ class ImageCourse:
 
         def keep(psnr: float | None) -> None:
             if self._gallery is not None:
-                self._gallery.add(entrant.label, self._results[0], psnr)
+                self._gallery.add(configuration.label, self._results[0], psnr)
 
         tolerance = Tolerance(options.max_error) if self.has_tolerance else None
         scores = partial(score, self._scenes, self._results)
-        return _ImageLane(self._parts, problems, self._weights, tolerance, scores, keep)
+        return _ImageSetup(self._parts, problems, self._weights, tolerance, scores, keep)
 
     def _read(self) -> None:
         image = read_image(self._source, _BYTES_PER_VALUE)

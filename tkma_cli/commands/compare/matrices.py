@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tkma_cli.commands.common.options import MethodOptions, RunOptions, StopOptions
-from tkma_cli.commands.compare.configurations import Entrant
+from tkma_cli.commands.compare.configurations import Configuration
 from tkma_cli.commands.complete.options import GeneratedOptions, ProblemOptions, ReadingOptions
 from tkma_cli.commands.complete.parsing import as_hints, as_options, check_source, generate_from
 from tkma_cli.completion.model import Model
@@ -32,7 +32,7 @@ _SHORT_STEP = 1.0
 Scorer = Callable[[Model], Row]
 
 
-class _MatrixLane:
+class _MatrixSetup:
     def __init__(self, problem: Problem, options: Options, scorer: Scorer | None) -> None:
         self._fixed, self._options, self._scorer = FixedPoint(problem, options), options, scorer
         self.T: Operator[Any] = self._fixed.T
@@ -48,7 +48,7 @@ class _MatrixLane:
         scores = self._scorer(self._fixed.model(Tx)) if self._scorer else {}
         return {"objective": self._fixed.objective(Tx), **scores}
 
-    def conclude(self, Tx: Any) -> dict[str, Any]:
+    def report(self, Tx: Any) -> dict[str, Any]:
         stated = "radius" if self._options.penalty is None else "penalty"
         return {
             **self.statistics(Tx),
@@ -58,8 +58,8 @@ class _MatrixLane:
         }
 
 
-class MatrixCourse:
-    patience = 1_000
+class MatrixProblem:
+    default_max_iter = 1_000
     has_tolerance = False
 
     def __init__(
@@ -88,7 +88,7 @@ class MatrixCourse:
         self.score = "hidden-error" if hides_cells else "test-rmse" if test else None
 
     @contextmanager
-    def opened(self, entrants: list[Entrant]) -> Iterator[None]:
+    def opened(self, configurations: list[Configuration]) -> Iterator[None]:
         observed, kind, self._scorer = self._read()
         if self._options.is_automatic:
             penalty = fit(
@@ -96,16 +96,18 @@ class MatrixCourse:
             ).penalty
             note(f"The comparison takes only the penalty of that choice: --penalty {penalty!r}")
             self._options = replace(self._options, penalty=penalty)
-        methods = {entrant.method.name: entrant.method for entrant in entrants}
+        methods = {
+            configuration.method.name: configuration.method for configuration in configurations
+        }
         self._steps = {name: self._step_for(method) for name, method in methods.items()}
         options = replace(self._options, operator=self.operator)
         with set_up(observed, kind, options, np.float64) as self._problem:
             yield
 
-    def lane(self, entrant: Entrant) -> _MatrixLane:
-        step = self._steps[entrant.method.name]
-        options = replace(self._options, method=entrant.method, step=step)
-        return _MatrixLane(self._problem, options, self._scorer)
+    def set_up(self, configuration: Configuration) -> _MatrixSetup:
+        step = self._steps[configuration.method.name]
+        options = replace(self._options, method=configuration.method, step=step)
+        return _MatrixSetup(self._problem, options, self._scorer)
 
     def _read(self) -> tuple[Observed, Kind, Scorer | None]:
         if self._source is not None:

@@ -1,4 +1,4 @@
-"""Options of a race, and of its curves."""
+"""Options of a comparison, and of its curves."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +20,7 @@ Title = Annotated[str | None, Option(metavar="TEXT", help="A title for the figur
 
 
 @dataclass(frozen=True)
-class RaceOptions:
+class CompareOptions:
     methods: Annotated[
         str,
         Option(

@@ -1,17 +1,17 @@
-"""What a race asks of a problem, be it an image or a matrix."""
+"""What a comparison asks of a problem, be it an image or a matrix."""
 
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Protocol
 
-from tkma_cli.commands.compare.configurations import Entrant
+from tkma_cli.commands.compare.configurations import Configuration
 from tkma_cli.engine.driver import Progress
 from tkma_cli.engine.history import Row
 from tkma_cli.engine.operator import Operator
 
 
-class Lane(Protocol):
-    """The problem, set up for one entrant. It is judged by outputs of T, which are feasible."""
+class Setup(Protocol):
+    """The problem, set up for one method. Outputs of T are scored, since they are feasible."""
 
     T: Operator[Any]
     start: Any
@@ -24,11 +24,11 @@ class Lane(Protocol):
     def statistics(self, Tx: Any) -> Row:
         """The objective, and the score where there is one."""
 
-    def conclude(self, Tx: Any) -> dict[str, Any]:
+    def report(self, Tx: Any) -> dict[str, Any]:
         """The problem's own keys of the report."""
 
 
-class Course(Protocol):
+class ComparedProblem(Protocol):
     """A problem as the options state it. Nothing is read until it is `opened`."""
 
     operator: str
@@ -39,9 +39,9 @@ class Course(Protocol):
     score: str | None
     has_tolerance: bool
     # The iterations after which a tolerance is given up, unless a budget is given.
-    patience: int
+    default_max_iter: int
 
-    def opened(self, entrants: list[Entrant]) -> AbstractContextManager[None]:
+    def opened(self, configurations: list[Configuration]) -> AbstractContextManager[None]:
         """Read the problem and check that all can run on it. At the end, write the `outputs`."""
 
-    def lane(self, entrant: Entrant) -> Lane: ...
+    def set_up(self, configuration: Configuration) -> Setup: ...

@@ -1,18 +1,18 @@
-"""The curves of a race that was run before."""
+"""The curves of a comparison that was run before."""
 
 from pathlib import Path
 
 from tkma_cli.commands.common.display import Display
 from tkma_cli.commands.common.status import DONE
+from tkma_cli.commands.compare.chart import Chart
 from tkma_cli.commands.compare.comparison import check_apart
 from tkma_cli.commands.compare.options import split_names
-from tkma_cli.commands.figures.chart import Chart
 from tkma_cli.formats.files import input_name
 from tkma_cli.formats.history import read_history
 from tkma_cli.runtime.errors import check_choice
 
 
-def replay(history: Path, methods: str, chart: Chart, quiet: bool) -> int:
+def redraw_history(history: Path, methods: str, chart: Chart, quiet: bool) -> int:
     """`methods` names methods, or labels of single runs."""
     check_apart({"the history": history}, chart.outputs)
     traces = read_history(history)

@@ -7,10 +7,10 @@ from typer import Argument, Option, Typer
 
 from tkma_cli.commands.common.options import RunOptions, StopOptions, with_groups
 from tkma_cli.commands.compare.options import (
+    CompareOptions,
     ImagePath,
     MatrixPath,
     PlotOptions,
-    RaceOptions,
     TestPath,
 )
 from tkma_cli.commands.complete.options import GeneratedOptions, ProblemOptions, ReadingOptions
@@ -18,7 +18,7 @@ from tkma_cli.commands.denoise.options import ImageOptions
 
 _HELP = """Plot how the methods converge, in a file or in the terminal.
 
-denoise and complete run the race of `tkma compare`. redraw plots a saved --history.
+denoise and complete run the methods as `tkma compare` does. redraw plots a saved --history.
 """
 
 
@@ -26,24 +26,24 @@ denoise and complete run the race of `tkma compare`. redraw plots a saved --hist
 def denoise(
     source: ImagePath,
     plot: PlotOptions,
-    race: RaceOptions,
+    comparison: CompareOptions,
     stop: StopOptions,
     image: ImageOptions,
     run: RunOptions,
 ) -> int:
-    """Race the methods on an image, and plot them.
+    """Compare the methods on an image, and plot them.
 
     \b
     Examples:
       tkma residual-plot denoise noisy.png --mu 10
       tkma residual-plot denoise clean.png --add-noise 15 --mu 10 --x time --y psnr -o psnr.pdf
     """
-    from tkma_cli.commands.compare.comparison import hold_race
-    from tkma_cli.commands.compare.images import ImageCourse
-    from tkma_cli.commands.figures.chart import read_chart
+    from tkma_cli.commands.compare.chart import read_chart
+    from tkma_cli.commands.compare.comparison import run_comparison
+    from tkma_cli.commands.compare.images import ImageProblem
 
-    course = ImageCourse(source, image, race.operator, run)
-    return hold_race(course, race, stop, run, read_chart(plot))
+    compared = ImageProblem(source, image, comparison.operator, run)
+    return run_comparison(compared, comparison, stop, run, read_chart(plot))
 
 
 @with_groups
@@ -51,7 +51,7 @@ def complete(
     *,
     source: MatrixPath = None,
     plot: PlotOptions,
-    race: RaceOptions,
+    comparison: CompareOptions,
     stop: StopOptions,
     problem: ProblemOptions,
     generated: GeneratedOptions,
@@ -59,18 +59,18 @@ def complete(
     reading: ReadingOptions,
     run: RunOptions,
 ) -> int:
-    """Race the methods on a matrix with holes, and plot them.
+    """Compare the methods on a matrix with holes, and plot them.
 
     \b
     Example:
       tkma residual-plot complete --size 100x100 --rank 30 --observed 0.2 --radius 30 -o plot.png
     """
-    from tkma_cli.commands.compare.comparison import hold_race
-    from tkma_cli.commands.compare.matrices import MatrixCourse
-    from tkma_cli.commands.figures.chart import read_chart
+    from tkma_cli.commands.compare.chart import read_chart
+    from tkma_cli.commands.compare.comparison import run_comparison
+    from tkma_cli.commands.compare.matrices import MatrixProblem
 
-    course = MatrixCourse(source, test, problem, generated, reading, race.operator, run)
-    return hold_race(course, race, stop, run, read_chart(plot))
+    compared = MatrixProblem(source, test, problem, generated, reading, comparison.operator, run)
+    return run_comparison(compared, comparison, stop, run, read_chart(plot))
 
 
 @with_groups
@@ -89,13 +89,13 @@ def redraw(
 
     \b
     Example:
-      tkma compare denoise noisy.png --mu 10 --history race.csv
-      tkma residual-plot redraw race.csv --x evaluations --y residual,theta-sum -o race.svg
+      tkma compare denoise noisy.png --mu 10 --history runs.csv
+      tkma residual-plot redraw runs.csv --x evaluations --y residual,theta-sum -o runs.svg
     """
-    from tkma_cli.commands.compare.redraw import replay
-    from tkma_cli.commands.figures.chart import read_chart
+    from tkma_cli.commands.compare.chart import read_chart
+    from tkma_cli.commands.compare.redraw import redraw_history
 
-    return replay(history, methods, read_chart(plot), quiet)
+    return redraw_history(history, methods, read_chart(plot), quiet)
 
 
 def register(app: Typer) -> None:

@@ -1,4 +1,4 @@
-"""One entrant's run, and the record of it."""
+"""One configuration's run, and the record of it."""
 
 import math
 import time
@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from tkma_cli.commands.compare.configurations import Entrant
-from tkma_cli.commands.compare.problem import Course, Lane
-from tkma_cli.commands.compare.table import Standings
+from tkma_cli.commands.compare.configurations import Configuration
+from tkma_cli.commands.compare.problem import ComparedProblem, Setup
+from tkma_cli.commands.compare.table import ResultsTable
 from tkma_cli.engine.driver import Progress, Stop, run
 from tkma_cli.engine.history import History, Row
 from tkma_cli.formats.history import Trace
@@ -18,7 +18,7 @@ _THINNING = 0.02
 
 
 @dataclass(frozen=True)
-class Result:
+class RunResult:
     trace: Trace
     report: dict[str, Any]
 
@@ -26,8 +26,8 @@ class Result:
 class _Recorder:
     """Follows every step, and takes statistics of those that are kept or shown."""
 
-    def __init__(self, lane: Lane) -> None:
-        self._lane = lane
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
         self._before: Any = None
         self._theta: float | None = None
         self._theta_sum: float | None = None
@@ -36,19 +36,19 @@ class _Recorder:
         self._history: History[Any] = History(self._statistics)
         self.rows = self._history.rows
 
-    def follow(self, now: Progress[Any], keeps_history: bool) -> None:
+    def record(self, now: Progress[Any], keeps_history: bool) -> None:
         last, self._latest = self._latest, now
         # A budget that ends within an iteration gives a last step, but no new iterate.
         self._before = last.step.x if last and last.iterations < now.iterations else None
         if (theta := now.step.theta) is not None:
-            turn = 0.0 if self._theta is None else abs(theta - self._theta)
-            self._theta, self._theta_sum = theta, (self._theta_sum or 0.0) + turn
+            change = 0.0 if self._theta is None else abs(theta - self._theta)
+            self._theta, self._theta_sum = theta, (self._theta_sum or 0.0) + change
         if keeps_history and now.iterations >= self._next_kept:
             self._next_kept = now.iterations + int(_THINNING * now.iterations)
             self._history(now)
 
     def finish(self) -> None:
-        """Keep the last sound step, whether or not its turn had come."""
+        """Keep the last sound step, even if thinning would skip it."""
         assert self._latest is not None
         if not self.rows or self.rows[-1]["evaluations"] != self._latest.evaluations:
             self._history(self._latest)
@@ -60,51 +60,59 @@ class _Recorder:
 
     def _statistics(self, now: Progress[Any]) -> Row:
         return {
-            **self._lane.statistics(now.step.Tx),
+            **self._setup.statistics(now.step.Tx),
             "relative_change": self._relative_change(now.step.x),
             "theta_sum": self._theta_sum,
         }
 
     def _relative_change(self, x: Any) -> float | None:
-        if self._before is None or not (size := self._lane.norm(x)):
+        if self._before is None or not (size := self._setup.norm(x)):
             return None
-        return math.sqrt(max(self._lane.T.inner(x, self._before, x, self._before), 0)) / size
+        return math.sqrt(max(self._setup.T.inner(x, self._before, x, self._before), 0)) / size
 
 
-def run_heat(
-    course: Course, entrant: Entrant, stop: Stop, standings: Standings, keeps_history: bool
-) -> Result:
-    lane = course.lane(entrant)
-    recorder = _Recorder(lane)
+def run_configuration(
+    compared: ComparedProblem,
+    configuration: Configuration,
+    stop: Stop,
+    results_table: ResultsTable,
+    keeps_history: bool,
+) -> RunResult:
+    setup = compared.set_up(configuration)
+    recorder = _Recorder(setup)
     is_certified = False
 
     def watch(now: Progress[Any]) -> None:
         nonlocal is_certified
-        recorder.follow(now, keeps_history)
+        recorder.record(now, keeps_history)
         # Here, and not in `accept`, so that the clock stands still for the certificate too.
-        if course.has_tolerance and (stop.tol is None or now.step.residual <= stop.tol):
-            is_certified = lane.is_certified(now)
-        if standings.due():
-            standings.show(entrant.label, "running", recorder.peek(now))
+        if compared.has_tolerance and (stop.tol is None or now.step.residual <= stop.tol):
+            is_certified = setup.is_certified(now)
+        if results_table.due():
+            results_table.show(configuration.label, "running", recorder.peek(now))
 
-    accept = (lambda _: is_certified) if course.has_tolerance else None
-    clock = _cpu_clock(course.operator)
-    ended = run(entrant.method, lane.T, lane.start, stop, accept=accept, watch=watch, clock=clock)
+    accept = (lambda _: is_certified) if compared.has_tolerance else None
+    clock = _cpu_clock(compared.operator)
+    ended = run(
+        configuration.method, setup.T, setup.start, stop, accept=accept, watch=watch, clock=clock
+    )
     recorder.finish()
     spent = {"evaluations": ended.evaluations, "seconds": ended.seconds}
-    standings.show(entrant.label, ended.status, recorder.rows[-1] | spent)
+    results_table.show(configuration.label, ended.status, recorder.rows[-1] | spent)
     report = {
         "status": ended.status,
-        "method": entrant.method.name,
-        "label": entrant.label,
-        **entrant.method.parameters,
-        "operator": course.operator,
+        "method": configuration.method.name,
+        "label": configuration.label,
+        **configuration.method.parameters,
+        "operator": compared.operator,
         "iterations": ended.iterations,
         **spent,
         "residual": ended.step.residual,
-        **lane.conclude(ended.step.Tx),
+        **setup.report(ended.step.Tx),
     }
-    return Result(Trace(entrant.label, entrant.method.name, ended.status, recorder.rows), report)
+    return RunResult(
+        Trace(configuration.label, configuration.method.name, ended.status, recorder.rows), report
+    )
 
 
 def _cpu_clock(operator: str) -> Callable[[], float]:

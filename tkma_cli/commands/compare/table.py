@@ -1,4 +1,4 @@
-"""The table of a race, in 80 columns."""
+"""The table of a comparison, in 80 columns."""
 
 import sys
 from collections.abc import Sequence
@@ -32,8 +32,8 @@ class _Number:
         return format(self.value, self.spec)
 
 
-class Standings:
-    """A terminal shows every entrant's row. A log gets only the row that changed."""
+class ResultsTable:
+    """A terminal shows every configuration's row. A log gets only the row that changed."""
 
     def __init__(self, table: LiveTable, labels: Sequence[str]) -> None:
         self._table = table

@@ -1,1 +1,1 @@
-"""Figures: the curves of a race, in a file or in the terminal, and pictures side by side."""
+"""Figures: the curves of a comparison, in a file or in the terminal, and pictures side by side."""

@@ -29,7 +29,7 @@ METHOD_STYLES = {
 }
 GUIDE = Style("#999999", (1, 2.5), "/")
 # For a method that someone added to a history of their own.
-_STRANGER = Style("#666666", (3, 3), "?")
+_UNKNOWN_METHOD = Style("#666666", (3, 3), "?")
 
 _MARKERS = "os^Dv*PX<>"
 _KEYS = "123456789abcdefghijklmnopqrstuvwxyz"
@@ -37,7 +37,7 @@ _KEYS = "123456789abcdefghijklmnopqrstuvwxyz"
 
 def choose_styles(traces: Sequence[Trace]) -> list[Style]:
     """Runs that would look alike keep their colour and dashes, and get a marker each."""
-    styles = [METHOD_STYLES.get(trace.method, _STRANGER) for trace in traces]
+    styles = [METHOD_STYLES.get(trace.method, _UNKNOWN_METHOD) for trace in traces]
     counts = Counter(styles)
     alike = [at for at, style in enumerate(styles) if counts[style] > 1]
     for rank, at in enumerate(alike):

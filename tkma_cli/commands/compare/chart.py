@@ -38,7 +38,7 @@ class Chart:
     def outputs(self) -> dict[str, Path]:
         return {"-o": self.path} if self.path else {"the plot, which has no -o,": STREAM}
 
-    def check_race(self, score: str | None, methods: Collection[str]) -> None:
+    def check_comparison(self, score: str | None, methods: Collection[str]) -> None:
         at_hand = [score, *(_THETAS if "tkma" in methods else ())]
         for y in self.ys:
             if (needs := Y_QUANTITIES[y].needs) and y not in at_hand:
@@ -48,7 +48,9 @@ class Chart:
         for y in self.ys:
             quantity = Y_QUANTITIES[y]
             if all(np.isnan(trace.column(quantity.column)).all() for trace in traces):
-                way_out = f"The race needs {quantity.needs}." if quantity.needs else "Race again."
+                way_out = (
+                    f"The comparison needs {quantity.needs}." if quantity.needs else "Run it again."
+                )
                 raise InputError(f"{name}: holds no {quantity.column} to draw. {way_out}")
 
     def draw(self, traces: Sequence[Trace]) -> None:
