@@ -10,19 +10,28 @@ PEERS_READY := $(VENV)/.installed-peers
 BENCHMARKS ?= denoising_speed denoising_costs completion_speed denoising_quality \
 	completion_accuracy larger_than_memory
 
-.PHONY: demo test lint samples bench
+# Tests run shuffled, and another ORDER shuffles them otherwise.
+ORDER ?= 1
+
+.PHONY: demo test lint docs examples samples bench
 
 demo: | $(READY)
 	$(TKMA) denoise sample_data/noisy.png --mu 10 --t 0.5 --reference sample_data/clean.png
 
 test: | $(DEV_READY)
-	$(PYTHON) -m pytest -q -n auto --maxprocesses 4
+	$(PYTHON) -m pytest -q -n auto --maxprocesses 4 --randomly-seed $(ORDER)
 
 lint: | $(DEV_READY)
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
 	$(VENV)/bin/lint-imports
+
+docs: | $(DEV_READY)
+	$(PYTHON) -m mkdocs build --strict
+
+examples: | $(DEV_READY)
+	$(PYTHON) -m docs.examples
 
 samples: | $(READY)
 	$(PYTHON) sample_data/make_images.py
@@ -41,7 +50,7 @@ $(READY): pyproject.toml | $(PYTHON)
 	touch $@
 
 $(DEV_READY): pyproject.toml | $(PYTHON)
-	$(PYTHON) -m pip install --quiet --editable '.[dev,large]'
+	$(PYTHON) -m pip install --quiet --editable '.[dev]'
 	touch $(READY) $@
 
 # prox_tv compiles against LAPACKE: on Debian, apt-get install liblapacke-dev.

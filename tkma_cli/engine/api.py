@@ -43,11 +43,44 @@ def solve(
     max_evals: int | None = None,
     history: bool = False,
 ) -> Solved:
-    """Look for x = T(x), starting from `x0`, in double precision.
+    """Look for a fixed point x = T(x), in double precision.
 
-    The run is `converged` once ‖x − T(x)‖ ≤ `tol`, and ends as `limit` when `max_iter` or
-    `max_evals` is spent, or as `diverged`. `tol` defaults to 1e-8, and the budget to 100,000
-    iterations; pass `tol=0` to spend a budget in full. `history=True` records every step.
+    Parameters
+    ----------
+    T : callable
+        Maps an array to one of the same shape. It gets a copy, so it may work in place.
+    x0 : array_like
+        The start, real or complex.
+    method : str
+        The iteration, such as ``"tkma"``, ``"picard"`` or ``"fista"``.
+    t, s, alpha, relax : float, optional
+        The method's parameters: `t` for TKMA, `s` and `alpha` for Fast KM, `relax` for KM.
+    tol : float, optional
+        Stop once ‖x − T(x)‖ is at most this. The default is 1e-8; 0 spends the whole budget.
+    max_iter, max_evals : int, optional
+        Budgets of iterations and of calls of `T`. The default is 100,000 iterations.
+    history : bool
+        Whether to record every step.
+
+    Returns
+    -------
+    Solved
+        The last iterate `x`; its `residual`; the `status`, which is ``"converged"``, ``"limit"``
+        or ``"diverged"``; `method`, `iterations`, `evaluations` and `seconds`; and, on request,
+        `history`, with a dictionary for each step.
+
+    References
+    ----------
+    He, Li, Lin and Han, "A Two-step Krasnosel'skiĭ-Mann Algorithm with Adaptive Momentum and Its
+    Applications to Image Denoising and Matrix Completion", 2025.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tkma_cli import solve
+    >>> result = solve(np.cos, [1.0])
+    >>> result.status, result.x.round(6)
+    ('converged', array([0.739085]))
     """
     chosen = choose_method(method, t=t, s=s, alpha=alpha, relax=relax)
     stop = Stop(_DEFAULT_TOL if tol is None else tol, max_iter, max_evals)
