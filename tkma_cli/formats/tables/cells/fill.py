@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tkma_cli.formats.tables.cells.numbers import as_text, is_text
+from tkma_cli.formats.tables.cells.numbers import as_text, decoded, is_text
 from tkma_cli.formats.tables.cells.style import Style
 
 
@@ -45,6 +45,8 @@ class Fill:
             levels = pa.concat_arrays([cells.dictionary.cast(filled.type), filled.drop_null()])
             codes = pc.index_in(filled, levels := levels.unique()).cast(cells.type.index_type)
             return pa.DictionaryArray.from_arrays(codes, levels, ordered=cells.type.ordered)
+        if cells.type == pa.string_view():  # Arrow cannot replace cells of this type.
+            return self.put_into(decoded(cells)).cast(cells.type)
         new = self.as_type(cells.type)
         if new.type != cells.type:
             cells = as_text(cells) if is_text(new) else cells.cast(new.type, safe=False)

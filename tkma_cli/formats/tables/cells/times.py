@@ -14,6 +14,7 @@ from tkma_cli.formats.tables.cells.numbers import trimmed
 from tkma_cli.formats.tables.cells.spelling import is_hole
 
 DAY = 86_400
+YEARS = range(1700, 2201)
 MONTHS = {
     name[:length]: number
     for number, name in enumerate(
@@ -149,7 +150,7 @@ def _day(text: str, order: str) -> int | None:
         may_be_short = "y" in order and (len(parts) > 2 or fields["m"].isalpha())
         if len(fields["y"]) == 2 and may_be_short:
             fields["y"] = ("19" if fields["y"] >= "69" else "20") + fields["y"]
-        elif len(fields["y"]) != 4 or order == "ymd" or not "1500" < fields["y"] < "2300":
+        elif len(fields["y"]) != 4 or order == "ymd" or int(fields["y"]) not in YEARS:
             return None
         if order != "mdy" or len(parts) > 2:  # Month and year alone were read as dmy.
             return date(int(fields["y"]), month, int(fields.get("d", 1))).toordinal() - _EPOCH

@@ -38,12 +38,16 @@ def write_workbook(
 
 
 def _as_values(cells: pa.Array) -> list[Any]:
-    if pa.types.is_timestamp(cells.type):
+    """A cell holds times to the millisecond and with no zone, so other times become text."""
+    kind = cells.type
+    if hasattr(kind, "unit"):
+        is_clock, is_span = pa.types.is_time(kind), pa.types.is_duration(kind)
+        coarse = pa.time32 if is_clock else pa.duration if is_span else pa.timestamp
         try:
-            cells = cells.cast(pa.timestamp("ms", cells.type.tz))
-        except pa.ArrowInvalid:  # A cell holds no finer times.
+            cells = as_text(cells) if getattr(kind, "tz", None) else cells.cast(coarse("ms"))
+        except pa.ArrowInvalid:
             cells = as_text(cells)
-    return list((as_text(cells) if getattr(cells.type, "tz", None) else cells).to_pylist())
+    return list(cells.to_pylist())
 
 
 def _as_cell(sheet: Any, value: Any) -> Any:

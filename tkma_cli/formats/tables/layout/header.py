@@ -7,11 +7,11 @@ from itertools import pairwise, zip_longest
 
 from tkma_cli.formats.tables.cells.names import fold, names_an_id, triplet_part
 from tkma_cli.formats.tables.cells.spelling import is_hole, is_number
+from tkma_cli.formats.tables.cells.times import YEARS
 from tkma_cli.formats.tables.hints import Hints
+from tkma_cli.formats.tables.layout.levels import Row, count_levels, join_levels, name_index
 
-Row = Sequence[str]
 _LABEL_NAMES = ("name", "label", "sample", "gene", "country", "date", "time", "year")
-_YEARS = range(1700, 2201)
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,22 @@ def find_header(rows: Sequence[Row], hints: Hints) -> Header:
         return Header(start)
     known = set(map(fold, hints.known_names))
     named = [i for i in used if len(known & set(map(fold, rows[i]))) > len(known) / 2][:1]
-    below = [i for i in used if i >= start]
-    levels = _header_rows(rows, below, kinds, numeric)
+    top, count = _find_levels(rows, used, start, numeric)
+    levels = top[:count]
+    levels[-1:] = _wordy_rows(top[max(0, count - 1) :], kinds, numeric) or levels[-1:]
     if levels or named == [start]:
-        return _join_levels(rows, levels or named, named, numeric)
+        # Of several rows, the fullest names the columns. The others hold groups or units.
+        fullness = {
+            i: (i in named, len(set(rows[i]) - {""})) for i in levels[max(0, count - 1) :] or named
+        }
+        row = max(fullness, key=fullness.__getitem__)
+        names, first = list(rows[row]), max(levels or named) + 1
+        if count:
+            stack = [rows[i] for i in top[:count]]
+            names = names if named else join_levels(stack, names, numeric)
+            names, has_index_row = name_index(stack, names, rows[first:], numeric)
+            first += has_index_row
+        return Header(first + (first < len(rows) and _is_rule(rows[first])), row, names)
     body = [rows[i] for i in used if i > start]
     # In a list of triplets, a first row of numbers is always data.
     may_be_numbers = hints.layout != "triplets" or not numeric
@@ -74,6 +86,20 @@ def find_header(rows: Sequence[Row], hints: Hints) -> Header:
     while start - 1 in used and len(rows[start - 1]) == width and 0 not in numeric:
         start -= 1
     return Header(start)
+
+
+def _find_levels(
+    rows: Sequence[Row], used: list[int], start: int, numeric: list[int]
+) -> tuple[list[int], int]:
+    """The rows from the header's top down, and how many are levels. See `count_levels`."""
+    # A level with one merged name looks like a title, and so may stand just above `start`.
+    for first in (start - 2, start - 1, start):
+        top = [i for i in used if i >= first]
+        if top[0] == first and start - first == top.index(start):
+            count = count_levels([rows[i] for i in top], numeric)
+            if count and top[count - 1] == first + count - 1 >= start:
+                return top, count
+    return top, 0
 
 
 def _may_belong(row: Row, width: int) -> bool:
@@ -109,88 +135,6 @@ def _skip_titles(rows: Sequence[Row], used: list[int], width: int) -> int:
         if not (starts_with_word and (is_short or (is_sparse and stands_apart))):
             return i
     return used[0]
-
-
-def _header_rows(
-    rows: Sequence[Row], used: list[int], kinds: dict[int, list[str]], numeric: list[int]
-) -> list[int]:
-    """The rows of words above the data, and any level of numbers that goes with them.
-
-    pandas writes one row for each level of its column index, such as `trial,1,1` over
-    `side,left,right`, or `,min,min,max,max` over `,2020,2021,2020,2021`.
-    """
-    levels = _wordy_rows(used, kinds, numeric)
-    if not levels:
-        for at in (1, 2):
-            counts = Counter(_pick(kinds[used[at]], numeric)) if at < len(used) - 1 else Counter()
-            is_wordy = counts["word"] > max(1, len(numeric) / 2) and not counts["number"]
-            if is_wordy and all(_could_be_level(_pick(rows[i], numeric)) for i in used[:at]):
-                return used[:at] + (_wordy_rows(used[at:], kinds, numeric) or [used[at]])
-        return []
-    after = [rows[i] for i in used if i > levels[-1]]
-    if len(after) > 1:
-        columns = [j for j in numeric if j]
-        groups, labels = _pick(_carried_right(rows[levels[-1]]), columns), _pick(after[0], columns)
-        splits_groups = len(set(groups)) < len(set(zip(groups, labels, strict=True))) == len(labels)
-        is_level = (
-            len(set(labels)) <= len(labels) / 2
-            or _names_index(after[1], numeric)
-            or all(label.isdecimal() and int(label) in _YEARS for label in labels)
-        )
-        if splits_groups and all(labels) and is_level:
-            return [*levels, used[used.index(levels[-1]) + 1]]
-    return levels
-
-
-def _join_levels(
-    rows: Sequence[Row], levels: list[int], named: list[int], numeric: list[int]
-) -> Header:
-    """The fullest level names the columns. If its names repeat, all levels' names are joined."""
-    row = max(levels, key=lambda i: (i in named, len(set(rows[i]) - {""})))
-    names, first = list(rows[row]), levels[-1] + 1
-    following = rows[first] if first < len(rows) else [""]
-    is_joined = len(levels) > 1 and row not in named and _has_repeats(_pick(names, numeric))
-    if is_joined:
-        upper = [_carried_right(rows[i]) for i in levels[:-1]]
-        parts = zip_longest(*upper, rows[levels[-1]], fillvalue="")
-        names = [" ".join(filter(None, part)) for part in parts]
-    top = list(filter(None, rows[levels[0]]))
-    has_no_corner = not any(rows[i][0] for i in levels)
-    if len(levels) > 1 and (is_joined or has_no_corner or _has_repeats(top)):
-        if _names_index(following, numeric):
-            names = [new or old for old, new in zip_longest(names, following[: len(names)])]
-            return Header(first + 1, row, names)
-        index = [line[0] for line in rows[first:] if not is_blank(line)]
-        if index == list(map(str, range(len(index)))):
-            names[0] = ""  # The corner names a level, and not the row numbers under it.
-    return Header(first + _is_rule(following), row, names)
-
-
-def _pick(row: Row, columns: Sequence[int]) -> list[str]:
-    return [row[j] if j < len(row) else "" for j in columns]
-
-
-def _has_repeats(cells: Row) -> bool:
-    return len(set(cells)) < len(cells)
-
-
-def _carried_right(row: Row) -> list[str]:
-    """A group's name over each of its columns, as if its cells were not merged."""
-    carried = list(row)
-    for j in range(2, len(row)):
-        carried[j] = row[j] or carried[j - 1]
-    return carried
-
-
-def _could_be_level(cells: Row) -> bool:
-    return _has_repeats(cells) or all(label.is_integer() for label in _floats(cells))
-
-
-def _names_index(row: Row, numeric: list[int]) -> bool:
-    """Whether a row has only words at its start, as pandas names the index under its levels."""
-    words = list(filter(None, row))
-    is_at_start = 0 < len(words) <= numeric[-1] and all(row[: len(words)]) if numeric else False
-    return is_at_start and not any(is_number(word) or is_hole(word) for word in words)
 
 
 def _heads_ids(row: Row, body: Sequence[Row]) -> bool:
@@ -261,8 +205,8 @@ def _has_numeric_header(row: Row, body: Sequence[Row], numeric: list[int]) -> bo
         return False
     below = [_floats([line[j] for j in numeric[1:] or numeric if j < len(line)]) for line in body]
     values = [value for line in below for value in line]
-    if steps and all(label in _YEARS for label in labels):
-        return sum(_YEARS[0] <= value <= _YEARS[-1] for value in values) < len(values) / 2
+    if steps and all(label in YEARS for label in labels):
+        return sum(YEARS[0] <= value <= YEARS[-1] for value in values) < len(values) / 2
     is_whole = all(label.is_integer() for label in labels)
     if has_word or not steps:
         return has_word and is_whole

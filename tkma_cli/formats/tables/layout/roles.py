@@ -13,7 +13,7 @@ from tkma_cli.formats.tables.cells.names import (
     names_an_id,
 )
 from tkma_cli.formats.tables.cells.numbers import is_text, trimmed
-from tkma_cli.formats.tables.cells.times import are_day_numbers, are_times, are_unix_times
+from tkma_cli.formats.tables.cells.times import YEARS, are_day_numbers, are_times, are_unix_times
 from tkma_cli.formats.tables.layout.columns import Column
 from tkma_cli.formats.tables.sheet import Sheet
 
@@ -55,7 +55,7 @@ def _are_dates(name: str, known: np.ndarray, is_full: bool) -> bool:
     """Whether numbers are dates. With holes, a `time` or a `date_score` is a measurement."""
     if names_a_date(name):
         # Years, a spreadsheet's day numbers, and months such as 202401.
-        spans = (1700, 2200), (10_000, 80_000), (1900_00, 2100_00)
+        spans = (YEARS[0], YEARS[-1]), (10_000, 80_000), (1900_00, 2100_00)
         is_plausible = any(low <= known.min() <= known.max() <= high for low, high in spans)
         return is_full or is_plausible or name.isalpha() or are_unix_times(known)
     return (is_full and fold(name) == "time") or (may_name_a_time(name) and are_unix_times(known))

@@ -108,7 +108,7 @@ def find_triplets(sheet: Sheet, hints: Hints) -> list[int] | None:
     if not (is_narrow or list(map(triplet_part, names)) in ([ROW, COLUMN], [ROW, COLUMN, VALUE])):
         return None
     others = [j for j in candidates if j not in chosen and is_narrow and not hints.columns]
-    sample = _sample(sheet, chosen + others)
+    sample = _sample(sheet, chosen + others, least_cells=len(chosen) - 1)
     looks_listed = _looks_like_triplets if len(chosen) == 3 else _looks_like_pairs
     return chosen if sample and looks_listed(sample, names, hints, wants_pairs) else None
 
@@ -152,10 +152,10 @@ def _looks_like_triplets(
     return are_ids and sum((wants_pairs, not has_holes, _has_distinct_pairs(*sample[:2]))) >= 2
 
 
-def _sample(sheet: Sheet, columns: list[int]) -> list[pa.Array]:
-    """The first rows that are neither blank nor a mere note, as text."""
+def _sample(sheet: Sheet, columns: list[int], least_cells: int) -> list[pa.Array]:
+    """The first rows as text. Those with fewer than `least_cells` are blank, or notes."""
     batch = [trimmed(cells[:_SAMPLE_ROWS]) for cells in next(sheet.batches(columns), [])]
-    is_used = np.sum([as_mask(pc.binary_length(cells)) for cells in batch], axis=0) > 1
+    is_used = np.sum([as_mask(pc.binary_length(cells)) for cells in batch], axis=0) >= least_cells
     return [cells.filter(is_used) for cells in batch] if is_used.any() else []
 
 

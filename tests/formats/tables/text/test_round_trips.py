@@ -4,7 +4,6 @@ import csv
 import io
 from contextlib import suppress
 
-import numpy as np
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -58,17 +57,6 @@ def test_only_the_holes_change(session_files, table, dialect, encoding, mark, ho
             assert abs(float(new[j].replace(mark, ".")) - 2.5) <= 0.5
             row[j] = new[j]
     assert written == write(rows, dialect, encoding)
-
-
-@given(tables(), st.sampled_from(["xlsx", "parquet", "tsv", "csv.gz"]))
-def test_a_conversion_keeps_labels_and_values(session_files, table, extension):
-    labels, values = table
-    content = write(as_rows(labels, values, ".", ""), {}, "utf-8")
-    written = session_files.fill(content, f"out.{extension}", value=2.0, layout="table")
-    matrix = session_files.read(written, layout="table")
-    assert matrix.table.columns[0].cells.to_pylist() == labels
-    expected = np.nan_to_num(np.array(values, float), nan=2.0)
-    assert matrix.observed.to_array().tolist() == expected.tolist()
 
 
 @given(

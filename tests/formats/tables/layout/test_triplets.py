@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from tkma_cli.formats.tables.hints import Hints
+from tkma_cli.formats.tables.reader import read_listed
 from tkma_cli.formats.tables.text import sheet as text
 from tkma_cli.runtime.errors import InputError
 
@@ -108,3 +110,60 @@ def test_movielens(files, shared_data):
     matrix = files.read(shared_data / "ratings" / "movielens-small.csv")
     assert (matrix.observed.shape, len(matrix.observed)) == ((610, 9724), 100_836)
     assert cells_of(matrix)["610", "170875"] == 3
+
+
+PICKS = [("u1", "b1"), ("u1", "b2"), ("u2", "b1"), ("u3", "b2"), ("u3", "b3"), ("u1", "b1")]
+
+
+@pytest.mark.parametrize(
+    ("header", "rest"),
+    [
+        ("user,item\n", ""),
+        ("shopper,article\n", ""),
+        ("", ""),
+        ("user,item,rating\n", ",1"),
+        ("user,item,timestamp\n", ",170000000{}"),
+        ("user,item,when\n", ",2024-01-1{} 10:00:00"),
+        ("user,item,day,channel\n", ",2024011{},web"),
+        ("", ",170000000{}000"),
+        ("", ",1{}/01/2024"),
+    ],
+)
+def test_pairs_with_no_ratings(files, caplog, header, rest):
+    content = header + "".join(f"{u},{i}{rest.format(n)}\n" for n, (u, i) in enumerate(PICKS))
+    with caplog.at_level("INFO"):
+        matrix = files.read(content)
+    assert not matrix.has_ratings
+    assert cells_of(matrix) == dict.fromkeys(PICKS, 1)
+    assert "read as pairs with no ratings" in caplog.text
+    path, hints = files.folder / "in.csv", Hints(layout="triplets", known_names=matrix.header)
+    test = read_listed(path, hints, with_values=True, needs_ratings=False)
+    assert (test.values.tolist(), test.has_ratings) == ([1] * 6, rest == ",1")
+
+
+def test_two_columns_of_numbers_are_pairs_only_on_evidence(files):
+    content = "1,10\n1,20\n2,10\n3,30\n"
+    assert files.read(content).kind == "table"
+    assert files.read(content, wants_pairs=True).kind == "ratings"
+    assert files.read(content + "4,\n", wants_pairs=True).kind == "table"
+
+
+def test_the_rating_is_found_after_a_timestamp(files):
+    assert (
+        cells_of(files.read("7,a,978300760,4\n7,b,978300761,1\n8,a,978300762,2\n"))["8", "a"] == 2
+    )
+
+
+def test_ids_that_are_nearly_alike_are_named(files):
+    users = ["Zoé", "Zoe\u0301", "FLO", "Flo", "Max", "12", "12.0"]
+    matrix = files.read("user,item,rating\n" + "".join(f"{user},x,3\n" for user in users))
+    assert matrix.observed.shape[0] == 7
+    assert files.warned("user ids", "3 cases", "'FLO' and 'Flo'", r"Zoe\u0301", "'12' and '12.0'")
+
+
+def test_a_further_column_is_kept_or_named(files):
+    lines = [f"{s},{w},{s}{w},2.{w}\n" for s in range(1, 4) for w in range(1, 4)]
+    full = "store,week,sales,price\n" + "".join(lines)
+    assert files.fill(full).read_text() == full
+    assert files.read(full.removesuffix(lines[-1])).kind == "ratings"
+    assert files.warned("column price is not used")
