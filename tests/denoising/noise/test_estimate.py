@@ -53,7 +53,9 @@ def test_correlated_noise_is_found_and_drawn_again(photo, random, blur):
 def test_each_channel_has_its_own_level(photo, random):
     channels = random.normal(photo, 20), random.normal(0, 4, SHAPE), random.normal(0, 9, SHAPE)
     noise = noise_of(*np.tensordot(cosine_basis(3).T, channels, 1))
-    assert noise.cosine_variances().mean(axis=(1, 2)) ** 0.5 == pytest.approx([20, 4, 9], rel=0.1)
+    assert noise.sigma * noise.power(SHAPE).mean(axis=(1, 2)) ** 0.5 == pytest.approx(
+        [20, 4, 9], rel=0.1
+    )
 
 
 def test_photon_noise_grows_with_brightness(photo, random):

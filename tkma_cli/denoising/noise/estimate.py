@@ -11,7 +11,12 @@ import numpy as np
 
 from tkma_cli.denoising.noise.model import Noise
 from tkma_cli.denoising.noise.sample import standardise
-from tkma_cli.denoising.noise.spectrum import Patches, measure_patches, to_planes
+from tkma_cli.denoising.noise.spectrum import (
+    Patches,
+    group_by_brightness,
+    measure_patches,
+    to_planes,
+)
 
 # The shares of the patches that are the quietest, and that end the next quietest.
 _QUIET_SHARE, _NEXT_SHARE = 0.1, 0.35
@@ -110,7 +115,8 @@ def _gain_curve(patches: Patches) -> tuple[np.ndarray, np.ndarray]:
     Detail leaves a level's power known only within a range. The value in it that is nearest to
     the trend of the plain levels is taken.
     """
-    groups = [patches.subset(indices) for indices in _group_by_brightness(patches.brightness)]
+    grouped = group_by_brightness(patches.brightness, _MOST_LEVELS, _FEWEST_AT_LEVEL)
+    groups = [patches.subset(indices) for indices in grouped]
     quiets = [_find_quiet(group) for group in groups]
     sizes = patches.bands.sizes[-4:]
     power = np.array([quiet.power[:, -4:].sum(axis=0) @ sizes for quiet in quiets])
@@ -141,19 +147,6 @@ def _trend(levels: np.ndarray, power: np.ndarray, errors: np.ndarray) -> np.ndar
     if moment**2 <= 3**2 * spread:
         return np.full_like(power, middle)
     return middle + moment / spread * offsets
-
-
-def _group_by_brightness(brightness: np.ndarray) -> list[np.ndarray]:
-    """Groups between equally full and equally wide, so that a few bright objects get their own."""
-    order, count = np.argsort(brightness), len(brightness)
-    height = (brightness[order] - brightness.min()) / (np.ptp(brightness) or 1)
-    place = (np.arange(count) / count + height) / 2
-    cuts = [0]
-    for wanted in np.searchsorted(place, np.arange(1, _MOST_LEVELS) / _MOST_LEVELS):
-        cut = max(min(wanted, count - _FEWEST_AT_LEVEL), cuts[-1] + _FEWEST_AT_LEVEL)
-        if cut <= count - _FEWEST_AT_LEVEL:
-            cuts.append(cut)
-    return np.split(order, cuts[1:])
 
 
 def _without_detail(quiet: _Quiet) -> np.ndarray:

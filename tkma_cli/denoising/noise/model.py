@@ -4,12 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tkma_cli.denoising.noise.spectrum import EDGE, local_brightness, to_colours, to_planes
-from tkma_cli.denoising.tv.model import cosine_basis
+from tkma_cli.denoising.noise.spectrum import local_brightness, to_colours, to_planes
 from tkma_cli.runtime import linalg
-
-# The spectrum is integrated over a grid of this many frequencies along each axis.
-_GRID = 48
 
 
 @dataclass(frozen=True)
@@ -55,11 +51,6 @@ class Noise:
         radius = 2 * np.hypot.outer(*map(np.fft.fftfreq, plane))
         amplitudes = [np.interp(radius, self.frequencies, row) for row in self.spectrum**0.5]
         return np.square(amplitudes)
-
-    def cosine_variances(self) -> np.ndarray:
-        """(opponent channels, 8, 8): the variance of each cosine coefficient of a patch."""
-        response = abs(np.fft.fft(cosine_basis(EDGE), _GRID)) ** 2 / _GRID
-        return np.square(self.sigma) * (response @ self.power((_GRID, _GRID)) @ response.T)
 
     def draw(self, tiles: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Such noise for these tiles, in units of `sigma`.

@@ -8,19 +8,18 @@ import numpy as np
 
 # A tile's edges, by the number of space axes.
 _EDGES = {2: (42, 42), 3: (10, 24, 24)}
-_MOST_PIXELS = 2**17
 # In units of the image's spread. Larger values would overflow when squared and summed.
 _LARGEST_VALUE = 1e12
 
 
-def sample_tiles(frames: Sequence[Any], seed: int = 0) -> np.ndarray:
+def sample_tiles(frames: Sequence[Any], seed: int = 0, most_pixels: int = 2**17) -> np.ndarray:
     """(tiles, colours, *space) in float64, NaN where missing. Nothing else of `frames` is read."""
     random = np.random.default_rng(seed)
     space = frames[0].shape[1:]
     size = _tile_shape(space)
     grid = (len(frames), *(length // edge for length, edge in zip(space, size, strict=True)))
     cells = math.prod(grid)
-    count = min(cells, _MOST_PIXELS // math.prod(size))
+    count = min(cells, max(most_pixels // math.prod(size), 1))
     # Stratified sampling: an even spread, which a periodic image cannot bias.
     bounds = np.arange(count + 1) * cells // count
     picked = np.transpose(np.unravel_index(random.integers(bounds[:-1], bounds[1:]), grid))
@@ -31,6 +30,13 @@ def sample_tiles(frames: Sequence[Any], seed: int = 0) -> np.ndarray:
     known = np.isfinite(tiles)
     tiles[~known] = np.nan
     return tiles[known.reshape(count, -1).any(axis=1)]
+
+
+def as_float(image: np.ndarray) -> np.ndarray:
+    """A copy in the narrowest float that holds it, with NaN for whatever is not finite."""
+    values = np.array(image, np.result_type(image.dtype, np.float32))
+    values[np.isinf(values)] = np.nan
+    return values
 
 
 def standardise(tiles: np.ndarray) -> tuple[np.ndarray, float, float]:

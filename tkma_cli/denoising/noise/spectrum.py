@@ -16,6 +16,8 @@ EDGE, _STRIDE = 8, 3
 _BAND_LIMITS = (0.15, 0.3, 0.45, 0.6, 0.76, 0.95)
 # Noise leaves no square of this edge at the lowest or highest value, unless it was cut off there.
 _CLIPPED_EDGE = 3
+# A larger share of repeated lines is a drawing's, not an enlargement's.
+_MOST_REPEATED = 0.8
 # Added to all power, so that ratios exist. Planes are scaled to vary by about 1.
 _LEAST_POWER = 1e-18
 
@@ -34,18 +36,22 @@ class Patches:
 
     `evenness` is (mean |d|)² / mean d², over the differences d in brightness between neighbours.
     It is 2/π for Gaussian noise of any spectrum, and less where a few edges stand out.
+    `coherence`, from 0 to 1, says how far those differences share one direction. `skewness` is
+    that of the brightness.
     """
 
     bands: Bands
     power: np.ndarray
     brightness: np.ndarray
     evenness: np.ndarray
+    coherence: np.ndarray
+    skewness: np.ndarray
 
     def __len__(self) -> int:
         return len(self.power)
 
     def subset(self, indices: np.ndarray) -> "Patches":
-        parts = self.power, self.brightness, self.evenness
+        parts = self.power, self.brightness, self.evenness, self.coherence, self.skewness
         return Patches(self.bands, *(part[indices] for part in parts))
 
 
@@ -63,7 +69,7 @@ def to_colours(planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def measure_patches(planes: np.ndarray) -> Patches | None:
     """The patches that can show noise, if any: not constant, clipped or mostly missing."""
-    shape = _window_shape(planes.shape[2:], EDGE)
+    shape = window_shape(planes.shape[2:], EDGE)
     size = shape[0] * shape[1]
     corners = np.s_[..., ::_STRIDE, ::_STRIDE]
     known = np.isfinite(planes[:, 0])
@@ -74,7 +80,8 @@ def measure_patches(planes: np.ndarray) -> Patches | None:
         return None
     windows = sliding_window_view(planes, shape, axis=(2, 3)).transpose(0, 2, 3, 1, 4, 5)
     values = windows[:, ::_STRIDE, ::_STRIDE][usable]
-    evenness = _evenness(values[:, 0])
+    evenness = _evenness(planes[:, 0], shape)[corners][usable]
+    coherence = _coherence(planes[:, 0], shape)[corners][usable]
     if not known.all():
         # A patch's mean adds no power, so white noise stays white and only gets thinner.
         values = np.where(np.isnan(values), np.nanmean(values, (2, 3), keepdims=True), values)
@@ -85,7 +92,10 @@ def measure_patches(planes: np.ndarray) -> Patches | None:
     # Means of integers tie. A trace of the slope orders them, where rounding would otherwise.
     brightness = (coefficients[:, 0, 0] + 1e-2 * coefficients[:, 0, 1]) / np.sqrt(size)
     brightness /= np.sqrt(planes.shape[1])
-    return Patches(bands, power + _LEAST_POWER, brightness, evenness)
+    centred = values[:, 0].reshape(-1, size) - coefficients[:, 0, :1] / np.sqrt(size)
+    squares = centred**2
+    skewness = (squares * centred).mean(axis=1) / (squares.mean(axis=1) + _LEAST_POWER) ** 1.5
+    return Patches(bands, power + _LEAST_POWER, brightness, evenness, coherence, skewness)
 
 
 def local_brightness(planes: np.ndarray) -> np.ndarray:
@@ -94,6 +104,19 @@ def local_brightness(planes: np.ndarray) -> np.ndarray:
     known = np.isfinite(padded)
     total = _window_sums(np.where(known, padded, 0), (5, 5))
     return total / np.maximum(_window_sums(known, (5, 5)), 1) / np.sqrt(planes.shape[1])
+
+
+def group_by_brightness(brightness: np.ndarray, most: int, fewest: int) -> list[np.ndarray]:
+    """Groups between equally full and equally wide, so that a few bright objects get their own."""
+    order, count = np.argsort(brightness), len(brightness)
+    height = (brightness[order] - brightness.min()) / (np.ptp(brightness) or 1)
+    place = (np.arange(count) / count + height) / 2
+    cuts = [0]
+    for wanted in np.searchsorted(place, np.arange(1, most) / most):
+        cut = max(min(wanted, count - fewest), cuts[-1] + fewest)
+        if cut <= count - fewest:
+            cuts.append(cut)
+    return np.split(order, cuts[1:])
 
 
 def _find_blank(planes: np.ndarray) -> np.ndarray:
@@ -109,7 +132,7 @@ def _find_blank(planes: np.ndarray) -> np.ndarray:
 
 def _near_squares(mask: np.ndarray, edge: int) -> np.ndarray:
     """The pixels within a stride of a square that lies wholly in the mask."""
-    rows, columns = shape = _window_shape(mask.shape[1:], edge)
+    rows, columns = shape = window_shape(mask.shape[1:], edge)
     full = _window_sums(mask, shape) == rows * columns
     padded = np.pad(full, [(0, 0), *((length - 1 + _STRIDE,) * 2 for length in shape)])
     return _window_sums(padded, (rows + 2 * _STRIDE, columns + 2 * _STRIDE)) > 0
@@ -124,22 +147,45 @@ def _window_sums(planes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     return sums
 
 
-def _window_shape(plane: tuple[int, ...], edge: int) -> tuple[int, int]:
+def window_shape(plane: tuple[int, ...], edge: int) -> tuple[int, int]:
     """A square, or in a narrow image a longer strip."""
     longest = edge if min(plane) >= edge else 2 * edge
     return min(plane[0], longest), min(plane[1], longest)
 
 
-def _evenness(patches: np.ndarray) -> np.ndarray:
-    count, total, squares = np.zeros((3, len(patches)))
-    for axis in (1, 2):
-        steps = abs(np.diff(patches, axis=axis))
-        missing = np.isnan(steps)
-        steps[missing] = 0
-        count += np.count_nonzero(~missing, axis=(1, 2))
-        total += np.einsum("pij->p", steps)
-        squares += np.einsum("pij,pij->p", steps, steps)
+def _evenness(brightness: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """For every window of (planes, rows, columns)."""
+    count = total = squares = np.zeros(1)
+    for axis, window in ((1, (shape[0] - 1, shape[1])), (2, (shape[0], shape[1] - 1))):
+        if min(window) > 0:
+            steps = abs(np.diff(brightness, axis=axis))
+            counted = np.isfinite(steps) & ~_repeated_lines(steps, axis)
+            steps = np.where(counted, steps, 0)
+            count = count + _window_sums(counted, window)
+            total = total + _window_sums(steps, window)
+            squares = squares + _window_sums(steps**2, window)
     return total**2 / (count * squares + _LEAST_POWER)
+
+
+def _repeated_lines(steps: np.ndarray, axis: int) -> np.ndarray:
+    """The steps between copies of one row or column, in planes enlarged by repeating pixels."""
+    repeated = ~(steps > 0).any(axis=3 - axis, keepdims=True)
+    return repeated & (repeated.mean(axis=axis, keepdims=True) < _MOST_REPEATED)
+
+
+def _coherence(brightness: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """For every window: the squared anisotropy of the gradients' covariance (structure tensor)."""
+    window = (shape[0] - 1, shape[1] - 1)
+    if min(window) == 0:
+        return _window_sums(np.zeros(brightness.shape), shape)
+    falling = np.nan_to_num(brightness[:, 1:, 1:] - brightness[:, :-1, :-1])
+    rising = np.nan_to_num(brightness[:, :-1, 1:] - brightness[:, 1:, :-1])
+    # As a complex number, a gradient's square keeps its direction and loses its sign.
+    gradient, size = falling + 1j * rising, window[0] * window[1]
+    total = _window_sums(gradient, window)
+    directed = _window_sums(gradient**2, window) - total**2 / size
+    power = _window_sums(falling**2 + rising**2, window) - abs(total) ** 2 / size
+    return np.minimum(abs(directed) / (abs(power) + _LEAST_POWER), 1) ** 2
 
 
 def _cut_bands(shape: tuple[int, int]) -> tuple[Bands, np.ndarray]:

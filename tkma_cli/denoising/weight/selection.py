@@ -1,15 +1,11 @@
 """Choosing μ from the noisy image alone, by minimising SURE on a sample."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from tkma_cli.denoising.noise.estimate import estimate_noise
 from tkma_cli.denoising.noise.model import Noise
-from tkma_cli.denoising.noise.sample import sample_tiles, standardise
+from tkma_cli.denoising.noise.sample import standardise
 from tkma_cli.denoising.weight.sure import Sure, minimise
 from tkma_cli.runtime.threads import SERIAL, Workers
 
@@ -52,25 +48,3 @@ def _pick_tiles(tiles: np.ndarray) -> np.ndarray:
     variances = np.nanvar(tiles.reshape(len(tiles), -1), axis=1)
     ranks = (2 * np.arange(count) + 1) * len(tiles) // (2 * count)
     return np.argsort(variances, kind="stable")[ranks]
-
-
-@dataclass(frozen=True)
-class Choice:
-    mu: float
-    sigma: float
-
-
-def choose_weight(
-    frames: Sequence[Any],
-    tv: str,
-    axis_weights: tuple[float, ...],
-    sigma: float | None,
-    seed: int,
-    settings: Any,
-) -> Choice:
-    """Both steps at once, until the pipeline takes them itself."""
-    tiles, values = sample_tiles(frames, seed), len(frames) * math.prod(frames[0].shape)
-    noise = estimate_noise(tiles, sigma)
-    with Workers(settings.threads) as workers:
-        mu = choose_mu(tiles, noise, tv, axis_weights, values=values, seed=seed, workers=workers)
-    return Choice(mu, noise.sigma)

@@ -8,11 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tkma_cli.denoising.tv.model import RofModel as Model
-from tkma_cli.denoising.tv.options import SolverOptions as Settings
-from tkma_cli.denoising.tv.solver import FLOAT32, make_problem
-from tkma_cli.engine.driver import Stop, run
-from tkma_cli.engine.methods import choose_method
+from tkma_cli.denoising.tv.model import RofModel
+from tkma_cli.denoising.tv.solver import approximate
 from tkma_cli.runtime.threads import Workers
 
 # The share of the probe that the finite difference adds. A larger one overrates μ.
@@ -21,8 +18,8 @@ _DIFFERENCE_STEP = 0.02
 _LARGEST = 2000.0
 # A tile's border has fewer neighbours than it has in the image, so it is not scored.
 _BORDER = 2
-# For each operator, a method and its evaluations. The best μ settles long before the image does.
-_RUNS = {"gradient": ("fista", 30), "sweep": ("fista", 5)}
+# For each operator, FISTA's evaluations. The best μ settles long before the image does.
+_EVALUATIONS = {"gradient": 30, "sweep": 5}
 # The μ that are tried are start·_RATIO^step.
 _RATIO, _LOWEST_STEP, _HIGHEST_STEP = 1.6, -5, 3
 
@@ -50,12 +47,9 @@ class Sure:
         self._probe = _join(scored)
 
     def __call__(self, mu: float) -> float:
-        method, evaluations = _RUNS[self._operator]
-        settings, model = Settings(choose_method(method)), Model(self._tv, mu, self._axis_weights)
-        zero = np.zeros((self._pair.ndim - 1, *self._pair.shape), FLOAT32)
-        problem = make_problem(self._pair, model, settings, self._operator, FLOAT32, zero)
-        ended = run(settings.method, problem, problem.start, Stop(max_evals=evaluations))
-        u, perturbed = np.split(problem.finish(ended.step.Tx)[0], 2, axis=1)
+        model = RofModel(self._tv, mu, self._axis_weights)
+        both = approximate(self._pair, model, self._operator, _EVALUATIONS[self._operator])
+        u, perturbed = np.split(both, 2, axis=1)
         x = self._pair[:, : u.shape[1]]
         derivative = (perturbed - u) / _DIFFERENCE_STEP
         return float(np.nansum((u - x) ** 2 + 2 * self._probe * derivative, dtype=float))
@@ -82,6 +76,6 @@ def minimise(risk: Callable[[float], float], start: float, workers: Workers) -> 
 def _join(tiles: np.ndarray) -> np.ndarray:
     """One image of all the tiles, each followed by a missing layer that keeps them apart."""
     count, colours, length, *rest = tiles.shape
-    joined = np.full((colours, count, length + 1, *rest), np.nan, FLOAT32)
+    joined = np.full((colours, count, length + 1, *rest), np.nan, np.float32)
     joined[:, :, :length] = tiles.swapaxes(0, 1)
     return joined.reshape(colours, -1, *rest)

@@ -1,0 +1,184 @@
+"""Finding and replacing hot pixels, dead pixels, and salt and pepper.
+
+Each colour of each slice is a plane of its own. Optics spread even a star over its neighbours, so
+a value that its neighbours do not share in did not come through them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tkma_cli.denoising.noise.sample import as_float
+from tkma_cli.denoising.noise.spectrum import group_by_brightness
+
+# A line reaches 4 pixels, a pair of spikes 2 more, and the replacement another 2.
+HALO = 8
+# Opposite neighbours are four places apart.
+_RING = np.array([(0, 1), (1, 0), (1, 1), (1, -1), (0, -1), (-1, 0), (-1, -1), (-1, 1)])
+_SQUARE = np.argwhere(np.ones((5, 5))) - 2
+# A spike exceeds its neighbours by this many standard deviations of the noise,
+_SPIKE_SIGMAS = 5.0
+# and by this many times as much as the highest of them exceeds the lower ones.
+_SPIKE_SHARPNESS = 3.0
+# From this share of spikes on, two side by side are taken for chance and not for one object.
+_DENSE_SHARE = 0.002
+# Salt or pepper needs this share of the pixels, and this many, alone and far from their neighbours.
+_IMPULSE_SHARE, _FEWEST_IMPULSES, _IMPULSE_SIGMAS = 0.0005, 4, 4.0
+# A straight run of this many equal values is a line.
+_LINE_LENGTH = 5
+_FITTED_VALUES, _MOST_LEVELS, _FEWEST_AT_LEVEL = 2**15, 8, 400
+
+Places = tuple[np.ndarray, ...]
+
+
+@dataclass(frozen=True)
+class OutlierRule:
+    """`sigmas` is the noise at `levels` of brightness. `impulses` are the salt and pepper values.
+
+    `pairs` says whether two spikes may touch.
+    """
+
+    levels: np.ndarray
+    sigmas: np.ndarray
+    impulses: tuple[float, ...] = ()
+    pairs: bool = False
+
+    def find(self, image: np.ndarray) -> np.ndarray:
+        """A mask of the outliers. It depends on `HALO` rows and columns around each."""
+        values = as_float(image)
+        found = np.zeros(image.shape, bool)
+        for impulse in self.impulses:
+            found |= _scattered(values == impulse)
+        values[found] = np.nan
+        return found | self._spikes(values, 1) | self._spikes(values, -1)
+
+    def without(self, image: np.ndarray) -> np.ndarray:
+        return np.where(self.find(image), np.nan, image)
+
+    def replace(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A float copy with the outliers interpolated along the local edge, and their mask."""
+        found, result = self.find(image), np.array(image, np.result_type(image.dtype, np.float32))
+        known, places = np.where(found, np.nan, as_float(image)), np.nonzero(found)
+        median = _quantile(_gather(known, places, _SQUARE), 0.5)
+        ahead, behind = np.split(_gather(known, places, _RING), 2, axis=1)
+        steps = abs(ahead - behind) / self._sigma(median)[:, None]
+        weights = np.nan_to_num([1, 1, 0.4, 0.4] / (2 + steps) ** 2)
+        # The median has a trace of weight, which counts where no two opposite pixels are known.
+        total = np.nansum(weights * (ahead + behind) / 2, axis=1) + 1e-9 * median
+        filled = total / (weights.sum(axis=1) + 1e-9)
+        result[places] = np.where(np.isnan(filled), result[places], filled)
+        return result, found
+
+    def _sigma(self, level: np.ndarray) -> np.ndarray:
+        return np.interp(level, self.levels, self.sigmas)
+
+    def _spikes(self, values: np.ndarray, sign: int) -> np.ndarray:
+        """The pixels far above their neighbours, or with a `sign` of −1 far below."""
+        signed = sign * values
+        padded, lowered = _pad(signed, 1, np.nan), signed - _SPIKE_SIGMAS * self.sigmas.min()
+        # A quick pass over every pixel leaves few for the full test.
+        rivals = sum((_shift(padded, 1, *step) >= lowered).view(np.int8) for step in _RING)
+        places = np.nonzero((rivals <= self.pairs) & np.isfinite(values))
+        ring = _gather(signed, places, _RING)
+        low, level = _quantile(ring, 0.25), _quantile(ring, 0.5)
+        descending = -np.sort(-ring, axis=1)
+
+        def above(rank: int) -> np.ndarray:
+            rival, mask = descending[:, rank], np.zeros(values.shape, bool)
+            least = np.maximum(
+                _SPIKE_SIGMAS * self._sigma(sign * level), _SPIKE_SHARPNESS * (rival - low)
+            )
+            mask[places] = (signed[places] - rival > least) & np.isfinite(descending[:, 2])
+            return mask
+
+        if not self.pairs:
+            return above(0)
+        # The end of a line has one high neighbour too, but that neighbour has two.
+        candidates = above(1)
+        return above(0) | (candidates & _touches(candidates))
+
+
+def fit_outliers(tiles: np.ndarray) -> OutlierRule:
+    """The rule for the image that `tiles` (tiles, colours, *space) is a sample of."""
+    tiles = tiles[:: max(tiles.size // _FITTED_VALUES, 1)]
+    places = np.nonzero(np.isfinite(tiles))
+    medians = _quantile(_gather(tiles, places, _RING), 0.5)
+    usable = np.isfinite(medians)
+    values, medians = tiles[places][usable], medians[usable]
+    distinct = np.unique(values)
+    if len(distinct) < 2:
+        return OutlierRule(np.zeros(1), np.full(1, np.inf))
+    extremes, residuals = distinct[[0, -1]], values - medians
+    # The step between values bounds the noise from below, or a lone photon would be a spike.
+    step = np.median(np.diff(distinct))
+    inner = ~np.isin(values, extremes) if len(distinct) > 16 else np.ones(len(values), bool)
+    groups = group_by_brightness(medians[inner], _MOST_LEVELS, _FEWEST_AT_LEVEL)
+    levels = np.array([medians[inner][group].mean() for group in groups])
+    sigmas = np.array([_clipped_rms(residuals[inner][group]) for group in groups])
+    rule = OutlierRule(levels, np.maximum(sigmas, step))
+
+    far = abs(residuals) > _IMPULSE_SIGMAS * rule._sigma(medians)
+    impulses = []
+    for extreme, sign in zip(extremes, (-1, 1), strict=True):
+        alone = ~_touches(tiles == extreme)[places][usable]
+        count = np.count_nonzero(far & alone & (values == extreme))
+        # Noise with a long tail reaches the extreme too, but stops short of it more often.
+        others = np.count_nonzero(far & (sign * residuals > 0) & (values != extreme))
+        if count >= max(_IMPULSE_SHARE * len(values), _FEWEST_IMPULSES, others / 4):
+            impulses.append(float(extreme))
+    dense = rule.find(tiles)[~np.isin(tiles, impulses)].mean() >= _DENSE_SHARE if inner.any() else 0
+    return replace(rule, impulses=tuple(impulses), pairs=bool(dense))
+
+
+def _clipped_rms(residuals: np.ndarray) -> float:
+    """The RMS of the residuals that lie within four times that RMS."""
+    unit = abs(residuals).max() or 1.0
+    squares = (residuals / unit) ** 2
+    for _ in range(12):
+        squares = squares[squares <= 4**2 * squares.mean()]
+    return float(unit * np.sqrt(squares.mean()))
+
+
+def _scattered(mask: np.ndarray) -> np.ndarray:
+    """The pixels of a mask that belong to no 2×2 square and no straight line in it."""
+    shapes = [np.argwhere(np.ones((2, 2)))]
+    shapes += [np.arange(_LINE_LENGTH)[:, None] * step for step in _RING[:4]]
+    reach = _LINE_LENGTH - 1
+    padded, scattered = _pad(mask, reach, False), mask.copy()
+    for shape in shapes:
+        fits = np.logical_and.reduce([_shift(padded, reach, *step) for step in shape])
+        fits = _pad(fits, reach, False)
+        for step in shape:
+            scattered &= ~_shift(fits, reach, *-step)
+    return scattered
+
+
+def _touches(mask: np.ndarray) -> np.ndarray:
+    padded = _pad(mask, 1, False)
+    return np.logical_or.reduce([_shift(padded, 1, *step) for step in _RING])
+
+
+def _gather(values: np.ndarray, places: Places, steps: np.ndarray) -> np.ndarray:
+    """(places, steps): the values at these steps from each place, with NaN beyond the edges."""
+    *planes, rows, columns = (index[:, None] for index in places)
+    return _pad(values, 2, np.nan)[*planes, rows + 2 + steps[:, 0], columns + 2 + steps[:, 1]]
+
+
+def _quantile(rows: np.ndarray, share: float) -> np.ndarray:
+    """Of the known values in each row. NumPy's own is slow on many short rows."""
+    ordered, place = np.sort(rows, axis=1), share * (np.isfinite(rows).sum(axis=1) - 1)
+    below, above = (
+        ordered[np.arange(len(rows)), f(place).astype(int)] for f in (np.floor, np.ceil)
+    )
+    return below / 2 + above / 2
+
+
+def _pad(planes: np.ndarray, width: int, value: float) -> np.ndarray:
+    return np.pad(
+        planes, [(0, 0)] * (planes.ndim - 2) + [(width, width)] * 2, constant_values=value
+    )
+
+
+def _shift(padded: np.ndarray, width: int, down: int, right: int) -> np.ndarray:
+    rows, columns = padded.shape[-2:]
+    return padded[..., width + down : rows - width + down, width + right : columns - width + right]
