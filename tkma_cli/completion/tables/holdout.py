@@ -70,8 +70,12 @@ def _balance(held: np.ndarray, holes: np.ndarray, random: np.random.Generator) -
     counts = held.sum(axis=0)
     most = np.where(observed > 2, np.ceil(_MOST_COLUMN_SHARE * observed), 0).astype(int)
     least = np.minimum(_HELD_SHARE * observed, _LEAST_PER_COLUMN)
+    # Beside a copy of a real hole, an added cell would make that harder to fill than the hole is.
+    is_free = ~held.any(axis=1)
+    is_free |= is_free.mean() < 0.5
     for j in np.flatnonzero(counts < least / 2):
-        held[:, j] |= ~holes[:, j] & (random.random(len(held)) < least[j] / observed[j])
+        is_open = is_free & ~holes[:, j]
+        held[:, j] |= is_open & (random.random(len(held)) * is_open.sum() < least[j])
     for j in np.flatnonzero(held.sum(axis=0) > most):
         rows = np.flatnonzero(held[:, j])
         held[np.roll(rows, random.integers(len(rows)))[most[j] :], j] = False

@@ -29,7 +29,7 @@ _MIXTURE_SIZES = (2, 3, 4, 6, 8, 12, 16, 24)
 _ROWS_PER_COMPONENT = 25
 # Entries of all of one mixture's covariances.
 _MOST_ENTRIES = 500_000
-_MIXTURE_STEPS, _K_MEANS_STEPS = 8, 5
+_MIXTURE_STEPS, _K_MEANS_STEPS = 5, 5
 _BLOCK_ROWS = 2048
 
 _NO_MOMENTS, _NO_SCATTERS = np.empty((0, 0)), np.empty((0, 0, 0))
