@@ -1,0 +1,122 @@
+"""The kernels against the same pass in plain NumPy and double precision."""
+
+from functools import reduce
+
+import numpy as np
+import pytest
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import gaussian_filter
+
+from tkma_cli.denoising.patches.geometry import Canvas, Geometry, Grouping
+from tkma_cli.denoising.patches.passes import FALLBACK_WEIGHT, Shrinkage, find_groups, shrink_groups
+from tkma_cli.runtime.threads import SERIAL
+
+LAYOUTS = {
+    "plane": ((1, 30, 41), Grouping((6, 6), 5, (9, 16), 48)),
+    "odd sizes": ((1, 21, 26), Grouping((5, 7), 4, (6, 5), 23)),
+    "colour": ((3, 20, 25), Grouping((4, 4), 5, (8, 8), 32, joint=True)),
+    "volume": ((1, 9, 12, 20), Grouping((3, 4, 4), 5, (3, 4, 8), 64)),
+    "signal": ((1, 300), Grouping((16,), 8, (64,), 32)),
+    "strip": ((1, 3, 70), Grouping((6, 6), 6, (16, 16), 64)),
+}
+
+
+def reference_groups(image, references, patch, radius, size):
+    """For each reference, the corners of its nearest patches, and their distances."""
+    patches = np.moveaxis(sliding_window_view(image.astype(float), patch, (1, 2, 3)), 0, 3)
+    corners = np.argwhere(np.ones(patches.shape[:3]))
+    rows = patches.reshape(len(corners), -1)
+    for reference in references:
+        offsets = corners - reference
+        near = (abs(offsets) <= radius).all(axis=1)
+        if 2 * radius[2] % 16 == 0:
+            near &= offsets[:, 2] < radius[2]
+        distances = ((rows[near] - patches[tuple(reference)].ravel()) ** 2).sum(axis=1)
+        distances += 1e-4 * (offsets[near] ** 2).sum(axis=1)
+        yield corners[near][np.argsort(distances)[:size]]
+
+
+def reference_pass(noisy, guide, levels, groups, patch, shrinkage, covariance):
+    window = reduce(np.multiply.outer, [np.kaiser(edge, 2) for edge in patch])
+    sums, weights = FALLBACK_WEIGHT * guide.astype(float), np.full(noisy.shape, FALLBACK_WEIGHT)
+    for corners in groups:
+        boxes = [(..., *map(slice, corner, corner + patch)) for corner in corners]
+        Y, G = (np.array([each[box].ravel() for box in boxes], float) for each in (noisy, guide))
+        count, pixels = Y.shape
+        level = levels[tuple(corners.T)].mean()
+        C = np.cov(G.T, bias=True)
+        N = shrinkage.factor * level * (np.eye(pixels) if covariance is None else covariance)
+        if shrinkage.sharpenings:
+            N = N * (1 + np.sqrt(pixels / count)) ** 2
+        R = np.linalg.solve(C + N, N)
+        for _ in range(shrinkage.sharpenings):
+            R = 3 * R @ R - 2 * R @ R @ R
+        if np.trace(C) < shrinkage.flat_below * level * pixels:
+            R = np.eye(pixels)
+        mean = Y.mean(axis=0) + shrinkage.guide_share * (G - Y).mean(axis=0)
+        weight = window / (1 - np.trace(R) / pixels + 1 / count)
+        for box, row in zip(boxes, Y - (Y - mean) @ R, strict=True):
+            sums[box] += weight * row.reshape(-1, *patch)
+            weights[box] += weight
+    return sums / weights
+
+
+def lay_out(name):
+    shape, grouping = LAYOUTS[name]
+    random = np.random.default_rng(0)
+    canvas = Canvas(shape[1:], None, [grouping])
+    geometry = Geometry(canvas, grouping, shape[0])
+    clean = gaussian_filter(random.standard_normal(shape), 2)
+    guide = canvas.pad(4 * clean / clean.std())
+    noisy = guide + canvas.pad(random.standard_normal(shape))
+    groups = find_groups(noisy, geometry, geometry.references(1), SERIAL)
+    positions = np.vstack([cell for cells in groups for cell in cells])
+    corners = np.stack(np.unravel_index(positions, canvas.padded), -1) - canvas.margins
+    return geometry, noisy, guide, groups, corners
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_groups_hold_the_nearest_patches(name):
+    geometry, noisy, _, _, corners = lay_out(name)
+    radius = (0, 0, *LAYOUTS[name][1].radius)[-3:]
+    image = noisy[geometry.canvas.inside]
+    expected = reference_groups(image, corners[:, 0], geometry.patch, radius, geometry.size)
+    for found, nearest in zip(corners, expected, strict=True):
+        assert sorted(map(tuple, found)) == sorted(map(tuple, nearest))
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.parametrize("white", [True, False])
+@pytest.mark.parametrize("shrinkage", [Shrinkage(0.8, 0, 0.0, 0.4), Shrinkage(1.2, 3, 2.5, 0.0)])
+def test_a_pass_follows_its_formula(name, white, shrinkage):
+    geometry, noisy, guide, groups, corners = lay_out(name)
+    inside, order = geometry.canvas.inside, np.arange(len(geometry.pixels))
+    covariance = None if white else 0.5 ** abs(order[:, None] - order)
+    levels = np.random.default_rng(1).uniform(0.5, 2, noisy.shape[1:]).astype(np.float32)
+    result = shrink_groups(noisy, guide, levels, groups, geometry, shrinkage, SERIAL, covariance)
+    expected = reference_pass(
+        noisy[inside], guide[inside], levels[inside], corners, geometry.patch, shrinkage, covariance
+    )
+    np.testing.assert_allclose(result[inside], expected, atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "grouping"),
+    [
+        ((150, 200), Grouping((8, 8), 3, (16, 16), 8)),
+        ((40, 60, 90), Grouping((3, 4, 4), 4, (3, 4, 8), 8)),
+        ((2000,), Grouping((16,), 1, (64,), 8)),
+    ],
+)
+def test_the_cells_of_a_round_cannot_write_to_one_pixel(shape, grouping):
+    canvas = Canvas(shape, None, [grouping])
+    geometry = Geometry(canvas, grouping, 1)
+    radius = np.array((0, 0, *grouping.radius)[-3:])
+    written = (*geometry.patch[:2], geometry.patch[2] + -geometry.patch[2] % 8)
+    for cells in geometry.references(0):
+        writers = np.zeros(canvas.padded, int)
+        for cell in cells:
+            corners = np.array(np.unravel_index(cell, canvas.padded))
+            box = map(slice, corners.min(axis=1) - radius, corners.max(axis=1) + radius + written)
+            writers[tuple(box)] += 1
+        assert writers.max() <= 1

@@ -1,0 +1,1 @@
+"""Low-rank groups of similar patches: they refine a denoised image, and fill holes."""

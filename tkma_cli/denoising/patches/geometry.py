@@ -1,0 +1,154 @@
+"""Where patches, their candidates and the references lie in a padded volume.
+
+Planes and signals are volumes with leading axes of length 1. Nothing here depends on the threads.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+# Patches move in runs of this many pixels, and candidates are compared in strips of this many.
+RUN, STRIP = 8, 16
+_KAISER_BETA = 2.0
+# What a candidate's distance gains for each squared pixel of its offset. It mainly breaks ties.
+_OFFSET_PENALTY = 1e-4
+_CELL = (16, 48, 64)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A patch's shape, the step between references, the search's radii, and a group's size.
+
+    A `joint` patch holds all colours. Otherwise each is filtered alone, in brightness's groups.
+    """
+
+    patch: tuple[int, ...]
+    step: int
+    radius: tuple[int, ...]
+    size: int
+    joint: bool = False
+
+
+def long_axes(shape: Sequence[int]) -> list[int]:
+    """The axes along which there is more than one pixel, or else the last."""
+    return [axis for axis, length in enumerate(shape) if length > 1] or [len(shape) - 1]
+
+
+def mix_colours(matrix: np.ndarray, image: np.ndarray) -> np.ndarray:
+    # Not a matrix product, for which BLAS would start threads of its own.
+    return np.einsum("kc,c...->k...", matrix.astype(image.dtype), image)
+
+
+def _in_3d(values: Iterable[int], filler: int) -> tuple[int, ...]:
+    return (filler, filler, *values)[-3:]
+
+
+class Canvas:
+    """An image as a volume with margins, so that no search and no vector leaves the array."""
+
+    def __init__(
+        self, shape: Sequence[int], origin: Sequence[int] | None, groupings: Iterable[Grouping]
+    ) -> None:
+        axes = long_axes(shape)
+        self.shape = _in_3d((shape[axis] for axis in axes), 1)
+        self.origin = _in_3d((origin[axis] if origin else 0 for axis in axes), 0)
+        depth, height, width = np.max([_in_3d(each.radius, 0) for each in groupings], axis=0)
+        self.margins = depth, height, width + STRIP
+        self.padded = tuple(n + 2 * m for n, m in zip(self.shape, self.margins, strict=True))
+        self.strides = np.array([self.padded[1] * self.padded[2], self.padded[2], 1])
+        self.inside: Any = (..., *(slice(m, -m or None) for m in self.margins))
+
+    def pad(self, image: np.ndarray, value: float = 0.0) -> np.ndarray:
+        """From (channels, *space) to (channels, *padded)."""
+        padded = np.full((len(image), *self.padded), value, np.float32)
+        padded[self.inside] = image.reshape(-1, *self.shape)
+        return padded
+
+    def spread(self, image: np.ndarray, tapers: Sequence[np.ndarray]) -> np.ndarray:
+        """Convolve a padded image with a separable window that starts at each pixel."""
+        flat = image.ravel()
+        for taper, stride in zip(tapers, self.strides, strict=True):
+            if len(taper) > 1:
+                result = taper[0] * flat
+                for i in range(1, len(taper)):
+                    result[i * stride :] += taper[i] * flat[: -i * stride]
+                flat = result
+        return flat.reshape(image.shape)
+
+    def local_mean(self, image: np.ndarray, edge: int) -> np.ndarray:
+        """Of a padded plane or volume: the mean over a square or cube about each pixel."""
+        edges = [edge if length > 1 else 1 for length in self.shape]
+        return self.pad(uniform_filter(image[self.inside], edges)[None])[0]
+
+
+class Geometry:
+    """The tables of offsets that the kernels follow, for one grouping on one canvas."""
+
+    def __init__(self, canvas: Canvas, grouping: Grouping, colours: int) -> None:
+        self.canvas = canvas
+        self.colours = colours if grouping.joint else 1
+        self.patch = tuple(map(min, _in_3d(grouping.patch, 1), canvas.shape))
+        # An axis along which the patch is shorter takes shorter steps.
+        self._step = [grouping.step * edge // max(grouping.patch) or 1 for edge in self.patch]
+        room = [n - p for n, p in zip(canvas.shape, self.patch, strict=True)]
+        self._radius = tuple(map(min, _in_3d(grouping.radius, 0), room))
+        depth, height, width = self._radius
+        # A reference in a corner has this many candidates.
+        self.size = min(grouping.size, (depth + 1) * (height + 1) * max(width, 1))
+
+        block = (self.colours, *self.patch)
+        colour, *place = np.indices(block).reshape(4, -1)
+        self.pixels = colour * math.prod(canvas.padded) + canvas.strides @ place
+        starts = np.flatnonzero(place[2] % RUN == 0)
+        self.runs = np.column_stack([self.pixels[starts], starts])
+        self.tapers = [np.kaiser(n, _KAISER_BETA).astype(np.float32) for n in self.patch]
+        window = np.broadcast_to(reduce(np.multiply.outer, self.tapers), block)
+        self.window = np.pad(window, [(0, 0)] * 3 + [(0, -block[3] % RUN)]).ravel()
+        self.strips, self.penalties = self._lay_strips()
+
+    def _lay_strips(self) -> tuple[np.ndarray, np.ndarray]:
+        depth, height, width = self._radius
+        # The last column is left out where it would need a strip of its own.
+        spans = (
+            range(-depth, depth + 1),
+            range(-height, height + 1),
+            range(-width, width or 1, STRIP),
+        )
+        starts = np.array(list(product(*spans)))
+        across = starts[:, 2:] + np.arange(STRIP)
+        squares = (starts[:, :2] ** 2).sum(1, keepdims=True) + across**2
+        penalties = np.where((squares > 0) & (across <= width), _OFFSET_PENALTY * squares, np.inf)
+        spare = -len(starts) % 4
+        penalties = np.pad(penalties, ((0, spare), (0, 0)), constant_values=np.inf)
+        return np.pad(starts @ self.canvas.strides, (0, spare)), penalties.astype(
+            np.float32
+        ).ravel()
+
+    def at_centres(self, image: np.ndarray) -> np.ndarray:
+        """At each position, the padded image's value in the middle of the patch there."""
+        return np.roll(image, -int(self.canvas.strides @ [edge // 2 for edge in self.patch]))
+
+    def references(self, shift: int) -> list[list[np.ndarray]]:
+        """The references' positions, by cell, in rounds whose cells write to no common pixel.
+
+        The grid hangs on absolute coordinates, moved by `shift`, and is closed at the edges.
+        """
+        canvas, axes = self.canvas, []
+        for axis in range(3):
+            last, step = canvas.shape[axis] - self.patch[axis], self._step[axis]
+            first = (shift - canvas.origin[axis]) % step
+            places = np.unique(np.r_[0, first:last:step, last])
+            edge = max(_CELL[axis], 2 * self._radius[axis] + self.patch[axis] + RUN * (axis == 2))
+            cuts = np.searchsorted(places, np.arange(edge, last + 1, edge))
+            axes.append(np.split((places + canvas.margins[axis]) * canvas.strides[axis], cuts))
+        rounds = (
+            product(*(cells[odd::2] for cells, odd in zip(axes, parity, strict=True)))
+            for parity in product((0, 1), repeat=3)
+        )
+        return [[reduce(np.add.outer, cell).ravel() for cell in cells] for cells in rounds]
