@@ -14,11 +14,11 @@ from tkma_cli.runtime.lanes import WIDTH, evens, like, load, maximum, odds, stor
 # Cells taken at once, so that their dot products share one horizontal sum.
 BATCH = 8
 # Rows of the scratch array; the gathered factors follow them.
-_START, _DESCENT, _DIRECTION, _GATHERED = range(4)
-SCRATCH_ROWS = _GATHERED + BATCH
+_START, _DESCENT, DIRECTION, GATHERED = range(4)
+SCRATCH_ROWS = GATHERED + BATCH
 _LEAST_CURVATURE, _LEAST_SLOPE = 1e-20, 1e-30
 # Adding and subtracting this rounds a vanishing factor to zero: subnormal numbers are slow.
-_FLUSH = 1e-6
+FLUSH = 1e-6
 
 Array = Any
 
@@ -45,7 +45,7 @@ def _dots(scratch: Array, at: int, width: int) -> Any:
     """The direction's dot product with eight gathered factors, in the first eight lanes."""
     d0 = d1 = d2 = d3 = d4 = d5 = d6 = d7 = like(scratch, 0)
     for lane in range(0, width, WIDTH):
-        p, here = load(scratch, _DIRECTION * width + lane), at + lane
+        p, here = load(scratch, DIRECTION * width + lane), at + lane
         d0 += p * load(scratch, here)
         d1 += p * load(scratch, here + width)
         d2 += p * load(scratch, here + 2 * width)
@@ -59,24 +59,24 @@ def _dots(scratch: Array, at: int, width: int) -> Any:
 
 
 @inline
-def _gather(
+def gather(
     scratch: Array, other: Array, indices: Array, begin: int, count: int, width: int
 ) -> None:
     """Copy a row's factors side by side, for later passes to read in order. Pad with zeros."""
     for cell in range(count):
-        source, target = indices[np.uintp(begin + cell)] * width, (_GATHERED + cell) * width
+        source, target = indices[np.uintp(begin + cell)] * width, (GATHERED + cell) * width
         for lane in range(0, width, WIDTH):
             store(scratch, target + lane, load(other, source + lane))
     padded = (count + BATCH - 1) // BATCH * BATCH
-    for at in range((_GATHERED + count) * width, (_GATHERED + padded) * width, WIDTH):
+    for at in range((GATHERED + count) * width, (GATHERED + padded) * width, WIDTH):
         store(scratch, at, like(scratch, 0))
 
 
 @inline
-def _project(scratch: Array, out: Array, count: int, width: int) -> None:
+def project(scratch: Array, out: Array, count: int, width: int) -> None:
     """out ← G·direction, where G holds the gathered factors."""
     for cell in range(0, count, BATCH):
-        store(out, cell, _dots(scratch, (_GATHERED + cell) * width, width))
+        store(out, cell, _dots(scratch, (GATHERED + cell) * width, width))
     store(out, count, like(out, 0))
 
 
@@ -85,7 +85,7 @@ def _back_project(scratch: Array, weights: Array, count: int, width: int, lane: 
     """Sixteen lanes of Gᵀ·weights, and of the diagonal of GᵀG."""
     s0 = s1 = s2 = s3 = q0 = q1 = q2 = q3 = like(scratch, 0)
     for cell in range(0, count, 4):
-        at = (_GATHERED + cell) * width + lane
+        at = (GATHERED + cell) * width + lane
         g0, g1 = load(scratch, at), load(scratch, at + width)
         g2, g3 = load(scratch, at + 2 * width), load(scratch, at + 3 * width)
         s0 += g0 * weights[np.uintp(cell)]
@@ -97,7 +97,7 @@ def _back_project(scratch: Array, weights: Array, count: int, width: int, lane: 
 
 
 @inline
-def _square(vector: Array, count: int) -> Any:
+def square(vector: Array, count: int) -> Any:
     squares = like(vector, 0)
     for cell in range(0, count, WIDTH):
         squares += load(vector, cell) * load(vector, cell)
@@ -124,7 +124,7 @@ def _conjugate(scratch: Array, keep: Any, width: int) -> Any:
     """direction ← descent + keep·direction. Returns its squared norm."""
     squares = like(scratch, 0)
     for lane in range(0, width, WIDTH):
-        at = _DIRECTION * width + lane
+        at = DIRECTION * width + lane
         direction = load(scratch, _DESCENT * width + lane) + keep * load(scratch, at)
         store(scratch, at, direction)
         squares += direction * direction
@@ -134,7 +134,7 @@ def _conjugate(scratch: Array, keep: Any, width: int) -> Any:
 @inline
 def _move(scratch: Array, length: Any, width: int, own: Array, at: int) -> None:
     for lane in range(0, width, WIDTH):
-        direction = load(scratch, _DIRECTION * width + lane)
+        direction = load(scratch, DIRECTION * width + lane)
         store(own, at + lane, load(own, at + lane) + length * direction)
 
 
@@ -144,12 +144,12 @@ def _begin(cells: Any, row: int, own: Array, other: Array, work: Any) -> int:
     starts, indices, values = cells
     scratch, errors, first_errors, _ = work
     begin, count, width = starts[row], starts[row + 1] - starts[row], own.shape[1]
-    _gather(scratch, other, indices, begin, count, width)
+    gather(scratch, other, indices, begin, count, width)
     for lane in range(0, width, WIDTH):
         start = load(own, row * width + lane)
         store(scratch, _START * width + lane, start)
-        store(scratch, _DIRECTION * width + lane, start)
-    _project(scratch, errors, count, width)
+        store(scratch, DIRECTION * width + lane, start)
+    project(scratch, errors, count, width)
     for cell in range(0, count, WIDTH):
         error = load(values, begin + cell) - load(errors, cell)
         store(errors, cell, error)
@@ -160,7 +160,7 @@ def _begin(cells: Any, row: int, own: Array, other: Array, work: Any) -> int:
 
 
 @inline
-def _conjugate_gradients(
+def conjugate_gradients(
     count: int, row: int, own: Array, ridge: float, steps: int, work: Any
 ) -> None:
     scratch, errors, _, moves = work
@@ -170,8 +170,8 @@ def _conjugate_gradients(
         if not slope > _LEAST_SLOPE:
             break
         curvature = ridge * _conjugate(scratch, slope / before, width)
-        _project(scratch, moves, count, width)
-        curvature += _square(moves, count)
+        project(scratch, moves, count, width)
+        curvature += square(moves, count)
         length = like(own, slope / curvature if curvature > 0 else 0.0)
         _move(scratch, length, width, own, row * width)
         for cell in range(0, count, WIDTH):
@@ -186,7 +186,7 @@ def _over_relax(count: int, row: int, own: Array, omega: float, work: Any) -> An
     width, squares = own.shape[1], like(own, 0)
     for lane in range(0, width, WIDTH):
         start, at = load(scratch, _START * width + lane), row * width + lane
-        store(own, at, (start + omega * (load(own, at) - start) + _FLUSH) - _FLUSH)
+        store(own, at, (start + omega * (load(own, at) - start) + FLUSH) - FLUSH)
     for cell in range(0, count, WIDTH):
         error = load(first_errors, cell) + omega * (load(errors, cell) - load(first_errors, cell))
         squares += error * error
@@ -205,7 +205,7 @@ def improve_rows(
     squared = 0.0
     for row in range(first, last):
         count = _begin(cells, row, own, other, work)
-        _conjugate_gradients(count, row, own, ridge, steps, work)
+        conjugate_gradients(count, row, own, ridge, steps, work)
         squared += _over_relax(count, row, own, omega, work)
     return squared
 

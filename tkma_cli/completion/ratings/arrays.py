@@ -29,8 +29,8 @@ class Stored:
         for name, description in cls.MEMBERS.items():
             dtype, *axes = description.split()
             array = arrays[name]
-            sizes = zip(axes, array.shape, strict=True)
-            if any(lengths.setdefault(axis, size) != size for axis, size in sizes):
+            sizes = zip(axes, array.shape, strict=False)
+            if array.ndim != len(axes) or any(lengths.setdefault(a, n) != n for a, n in sizes):
                 raise ValueError(f"{name} has the wrong shape")
             if array.dtype.kind not in "fiub":
                 raise ValueError(f"{name} has the wrong type")

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from numba.extending import intrinsic
 
-from tkma_cli.completion.nuclear.kernels import _DIRECTION as DIRECTION
-from tkma_cli.completion.nuclear.kernels import _FLUSH as FLUSH
-from tkma_cli.completion.nuclear.kernels import _GATHERED as GATHERED
-from tkma_cli.completion.nuclear.kernels import _conjugate_gradients as conjugate_gradients
-from tkma_cli.completion.nuclear.kernels import _gather as gather
-from tkma_cli.completion.nuclear.kernels import _project as project
-from tkma_cli.completion.nuclear.kernels import _square as square
+from tkma_cli.completion.nuclear.kernels import (
+    DIRECTION,
+    FLUSH,
+    GATHERED,
+    conjugate_gradients,
+    gather,
+    project,
+    square,
+)
 from tkma_cli.runtime.compiled import inline, kernel
 from tkma_cli.runtime.lanes import WIDTH, inverse_sqrt, like, load, store, total
 

@@ -35,7 +35,7 @@ _SWEEPS_WITH_FIXED_PRIORS = 10
 _CELL_VISITS, _FEWEST_SWEEPS, _MOST_SWEEPS = 30_000_000, 20, 100
 _TOLERANCE = 2e-5
 
-_MOST_HELD = 40_000
+_FEWEST_HELD, _MOST_HELD = 20, 40_000
 # The variational model must beat the plain fit by this many standard errors.
 _MARGIN = 1.5
 
@@ -113,9 +113,9 @@ def refine(
     max_rank: int | None = None,
 ) -> Refinement:
     """`folds` hold the plain fit's predictions."""
-    if not folds:
+    if sum(len(fold.held) for fold in folds) < _FEWEST_HELD:
         note("Too few ratings to test the variational model on. Kept the plain fit.")
-        return Refinement(plain, False, None, folds)
+        return Refinement(plain, False, _rmse(folds) if folds else None, folds)
     require_room(observed.shape, 2 * (_RANKS[0] + BIASES))
     folds, bounds = [_thinned(fold) for fold in folds], (plain.lower, plain.upper)
     best = _choose_factors(folds, bounds, _ranks(observed.shape, max_rank), seed, workers)
