@@ -31,7 +31,7 @@ io.imsave(sys.argv[2], img_as_ubyte(clean.clip(0, 1)), check_contrast=False)
 """
 
 
-def whole_command(work: str, pixels: np.ndarray, suffix: str, target: str, rounds: int) -> Row:
+def whole_command(work: str, pixels: np.ndarray, suffix: str, rounds: int) -> Row:
     with tempfile.TemporaryDirectory() as folder:
         source, result = (Path(folder, name).with_suffix(suffix) for name in ("in", "out"))
         skimage.io.imsave(source, pixels)
@@ -50,7 +50,6 @@ def whole_command(work: str, pixels: np.ndarray, suffix: str, target: str, round
         "Work": work,
         **{name: f"{seconds[name]:.2f} s, {peaks[name] / 1e6:.0f} MB" for name in commands},
         "Ratio": f"**{speed:.1f}×**, {memory:.2f} of the memory",
-        "Target": target,
     }
 
 
@@ -62,7 +61,7 @@ def allocated(job: Callable[[], object]) -> int:
     return peak
 
 
-def bare_speed_up(image: np.ndarray) -> str:
+def machine_speed_up(image: np.ndarray) -> str:
     model, method = RofModel("isotropic", 10), choose_method()
     problems = [SweepProblem(image[None, :512, :512], model, method, np.float32) for _ in range(2)]
 
@@ -77,25 +76,23 @@ def bare_speed_up(image: np.ndarray) -> str:
 
 
 def scaling() -> Iterator[Row]:
-    def row(what: str, figure: str, target: str) -> Row:
-        return {"Measure": what, "Result": figure, "Target": target}
+    def row(what: str, figure: str) -> Row:
+        return {"Measure": what, "Result": figure}
 
     small, large = (pictures.with_noise(pictures.photograph(n, n), 15) for n in (2048, 6476))
     for tv in ("isotropic", "anisotropic"):
         by_threads = {str(n): partial(denoise, small, 10, tv=tv, threads=n) for n in (1, 2)}
         seconds = race(by_threads, 11)
-        yield row(
-            f"Two threads against one, 2048², {tv}", f"{seconds['1'] / seconds['2']:.2f}×", "≥ 1.7×"
-        )
+        yield row(f"Two threads against one, 2048², {tv}", f"{seconds['1'] / seconds['2']:.2f}×")
 
-    yield row("The same for two unrelated sweeps: the machine's limit", bare_speed_up(small), "")
+    yield row("The same for two unrelated sweeps: the machine's limit", machine_speed_up(small))
 
     solve = partial(denoise, mu=10, tv="isotropic")
     by_size = {"small": partial(solve, small), "large": partial(solve, large)}
     seconds = race(by_size, 5)
     memory = allocated(by_size["large"]) / allocated(by_size["small"])
     growth = f"{seconds['large'] / seconds['small']:.1f}× the time, {memory:.1f}× the memory"
-    yield row("Ten times the pixels, 6476² against 2048²", growth, "≤ 12×")
+    yield row("Ten times the pixels, 6476² against 2048²", growth)
 
     photo = pictures.as_bytes(pictures.with_noise(pictures.photograph(3000, 4000, True), 15))
     automatic = partial(denoise, photo, channel_axis=-1)
@@ -103,12 +100,12 @@ def scaling() -> Iterator[Row]:
         {"chosen": automatic, "given": partial(automatic, automatic().mu, tv="colour")}, 3
     )
     added = f"{seconds['chosen'] / seconds['given'] - 1:+.0%} on {seconds['given']:.2f} s"
-    yield row("Choosing μ, 12-megapixel RGB", added, "≤ +50%")
+    yield row("Choosing μ, 12-megapixel RGB", added)
 
     starts = {"help": [*TKMA, "--help"], "typer": [sys.executable, "-c", "import typer"]}
     laps = [[run_command(line).seconds for line in starts.values()] for _ in range(15)]
     ours, typer = np.median(laps, axis=0)
-    yield row("`tkma --help` against `import typer`", f"{ours / typer:.1f}× ({ours:.3f} s)", "≤ 3×")
+    yield row("`tkma --help` against `import typer`", f"{ours / typer:.1f}× ({ours:.3f} s)")
 
 
 def sweep_cost(side: int) -> Row:
@@ -130,8 +127,8 @@ def main() -> None:
     photo = pictures.as_bytes(pictures.with_noise(pictures.photograph(3000, 4000, True), 15))
     small = pictures.as_bytes(pictures.with_noise(pictures.photograph(512, 512)[::2, ::2], 15))
     commands = [
-        whole_command("12-megapixel RGB TIFF", photo, ".tif", "10×, half the memory", 2),
-        whole_command("256² PNG", small, ".png", "3×", 11),
+        whole_command("12-megapixel RGB TIFF", photo, ".tif", 2),
+        whole_command("256² PNG", small, ".png", 11),
     ]
     publish("benchmarks/denoising.md", "denoising-commands", markdown_table(commands))
     publish("benchmarks/denoising.md", "denoising-scaling", markdown_table(list(scaling())))

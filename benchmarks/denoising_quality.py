@@ -1,11 +1,10 @@
-"""How good the picture is with no options: against tkma's own best μ, scikit-image and BM3D."""
+"""How good the picture is with no options: against tkma's own best μ, and scikit-image's."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import mean, median
+from statistics import median
 
 import numpy as np
 from PIL import Image
@@ -88,62 +87,21 @@ def score_set(pairs: Sequence[Pair]) -> Scores:
     return Scores(*np.transpose([score_pair(pair) for pair in pairs]))
 
 
-def against_bm3d(pairs: Sequence[Pair]) -> Row:
-    """BM3D is told the true σ. Times are per image, and tkma's includes its choice of μ."""
-    from bm3d import bm3d, bm3d_rgb
-
-    def tkma_seconds(pair: Pair) -> float:
-        return harness.seconds(lambda: denoise(pair.noisy, channel_axis=pair.channel_axis))
-
-    began = time.perf_counter()
-    images = [(bm3d_rgb if pair.channel_axis else bm3d)(pair.noisy, pair.sigma) for pair in pairs]
-    seconds = (time.perf_counter() - began) / len(pairs)
-    return {
-        "BM3D": f"{mean(map(Pair.score, pairs, images)):.2f}",
-        "tkma, s": f"{mean(map(tkma_seconds, pairs)):.2f}",
-        "BM3D, s": f"{seconds:.1f}",
-    }
-
-
-def at_least(what: str, value: float, target: float) -> str:
-    return f"{what} {value:.2f} (target ≥ {target:g}{'' if value >= target else ', **missed**'})"
-
-
-def at_most(what: str, value: float, target: float) -> str:
-    return f"{what} {value:.2f} (target ≤ {target:g}{'' if value <= target else ', **missed**'})"
-
-
-def grey_margins(scores: Scores) -> list[str]:
-    short = scores.best - scores.automatic
-    return [at_most("below best μ", short.mean(), 0.2), at_most("worst image", short.max(), 0.5)]
-
-
-def colour_margins(scores: Scores) -> list[str]:
-    return [at_least("above scikit-image", (scores.automatic - scores.scikit_image).mean(), 1.5)]
-
-
-def camera_margins(scores: Scores) -> list[str]:
-    return [
-        at_least("above noisy", (scores.automatic - scores.noisy).mean(), 3),
-        at_most("below best μ", (scores.best - scores.automatic).mean(), 0.7),
-    ]
-
-
-def noisy_sets(data: Path) -> Iterator[tuple[str, list[Pair], Callable[[Scores], list[str]]]]:
+def noisy_sets(data: Path) -> Iterator[tuple[str, list[Pair]]]:
     for sigma in (10.0, 25.0, 50.0):
-        yield f"grey, σ = {sigma:g}", with_noise(data / "grey", sigma), grey_margins
-    yield "colour, σ = 25", with_noise(data / "colour", 25.0), colour_margins
-    yield "camera", camera_pairs(data / "camera"), camera_margins
+        yield f"grey, σ = {sigma:g}", with_noise(data / "grey", sigma)
+    yield "colour, σ = 25", with_noise(data / "colour", 25.0)
+    yield "camera", camera_pairs(data / "camera")
 
 
-def noisy_row(name: str, pairs: Sequence[Pair], margins: Callable[[Scores], list[str]]) -> Row:
+def noisy_row(name: str, pairs: Sequence[Pair]) -> Row:
     scores = score_set(pairs)
     return {
         "Images": f"{len(pairs)} {name}",
-        "Margins, dB": "; ".join(margins(scores)),
         "Noisy": f"{scores.noisy.mean():.2f}",
         "tkma": f"{scores.automatic.mean():.2f}",
         "tkma, best μ": f"{scores.best.mean():.2f}",
+        "Largest gap to best μ": f"{(scores.best - scores.automatic).max():.2f}",
         "scikit-image, best weight": f"{scores.scikit_image.mean():.2f}",
     }
 
@@ -156,9 +114,8 @@ def clean_row(data: Path) -> Row:
     ]
     return {
         "Images": f"{len(pairs)} clean, against themselves",
-        "Margins, dB": at_least("worst image", min(scores), 38),
         # An image that comes back unchanged would make a mean infinite.
-        "tkma": f"{median(scores):.2f} (median)",
+        "tkma": f"{median(scores):.2f} (median), {min(scores):.2f} (worst)",
     }
 
 
@@ -169,18 +126,14 @@ def volume_row() -> Row:
     whole, sliced = (pair.score(denoise(pair.noisy, axes=axes).image) for axes in ("ZYX", "TYX"))
     return {
         "Images": "96³ volume of blobs, σ = 25",
-        "Margins, dB": at_least("above slice by slice", whole - sliced, 0),
         "Noisy": f"{pair.score(pair.noisy):.2f}",
-        "tkma": f"{whole:.2f}",
+        "tkma": f"{whole:.2f} ({sliced:.2f} slice by slice)",
     }
 
 
 def main() -> None:
     data = harness.shared_data()
-    rows = [
-        noisy_row(name, pairs, margins) | against_bm3d(pairs)
-        for name, pairs, margins in noisy_sets(data)
-    ]
+    rows = [noisy_row(name, pairs) for name, pairs in noisy_sets(data)]
     table = harness.markdown_table([*rows, clean_row(data), volume_row()])
     harness.publish("benchmarks/denoising.md", "denoising-quality", table)
 

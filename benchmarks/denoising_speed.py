@@ -39,12 +39,11 @@ def proxtv(x: np.ndarray, mu: float, iterations: int) -> np.ndarray:
 
 
 @dataclass
-class Contest:
+class Comparison:
     name: str
     x: np.ndarray
     mu: float
     tv: str
-    target: float
     curves: dict[str, Curve] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -79,7 +78,6 @@ class Contest:
             "Peer": f"{self.peer_name}, {over}{iterations} iterations",
             "Its time": f"{over}{seconds['peer']:.2f} s",
             "Ratio": f"**{over}{seconds['peer'] / seconds['tkma']:.1f}×**",
-            "Target": f"{self.target}×",
         }
 
     def image(self, method: str, max_error: float) -> np.ndarray:
@@ -124,14 +122,14 @@ def _next_guess(errors: dict[int, float], wanted: float) -> float:
     return min(math.ceil(n * (wanted / error) ** (1 / slope)), 50 * n)
 
 
-def plot(contests: list[Contest]) -> None:
+def plot(comparisons: list[Comparison]) -> None:
     figure = Figure(figsize=(9, 6.5), layout="constrained")
-    for axes, contest in zip(figure.subplots(2, 2).flat, contests, strict=True):
-        for name, curve in contest.curves.items():
+    for axes, comparison in zip(figure.subplots(2, 2).flat, comparisons, strict=True):
+        for name, curve in comparison.curves.items():
             points = np.array(sorted(curve, key=lambda point: point[1]))
             axes.loglog(*points.T, STYLES[name], color=COLOURS[name], label=name, markersize=4)
         axes.set(xlabel="Seconds", ylabel="RMS distance to the minimiser")
-        axes.set_title(contest.name, fontsize=10)
+        axes.set_title(comparison.name, fontsize=10)
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.3)
         axes.legend()
@@ -142,18 +140,18 @@ def main() -> None:
     clean = pictures.photograph(2048, 2048)
     mild, strong = pictures.with_noise(clean, 15), pictures.with_noise(clean, 50)
     volume = pictures.with_noise(pictures.volume(256), 15)
-    contests = [
-        Contest("2048², isotropic, σ = 15, μ = 10", mild, 10, "isotropic", 30),
-        Contest("2048², anisotropic, σ = 15, μ = 10", mild, 10, "anisotropic", 20),
-        Contest("2048², anisotropic, σ = 50, μ = 60", strong, 60, "anisotropic", 5),
-        Contest("256³, isotropic, σ = 15, μ = 10", volume, 10, "isotropic", 20),
+    comparisons = [
+        Comparison("2048², isotropic, σ = 15, μ = 10", mild, 10, "isotropic"),
+        Comparison("2048², anisotropic, σ = 15, μ = 10", mild, 10, "anisotropic"),
+        Comparison("2048², anisotropic, σ = 50, μ = 60", strong, 60, "anisotropic"),
+        Comparison("256³, isotropic, σ = 15, μ = 10", volume, 10, "isotropic"),
     ]
     publish(
         "benchmarks/denoising.md",
         "denoising-speed",
-        markdown_table([one.run() for one in contests]),
+        markdown_table([one.run() for one in comparisons]),
     )
-    plot(contests)
+    plot(comparisons)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ The folder needs 16 times the volume's size free. The traffic is counted on Linu
 
 import argparse
 import json
-import math
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,19 +16,12 @@ import psutil
 import zarr
 
 from benchmarks import harness
-from tkma_cli.denoising.axes import Layout
-from tkma_cli.outofcore.plan import plan_tiling, tile_bytes
-from tkma_cli.runtime.boxes import lengths
 from tkma_cli.runtime.memory import format_bytes
-from tkma_cli.runtime.threads import count_cores
 
 MEMORY = "1GB"
 CHUNK = 128
 # The volume that is solved in memory has this share of the voxels.
 IN_MEMORY_SHARE = 1 / 8
-TERABYTE = Layout("ZYX", (7937,) * 3)
-# Cores, and the bytes a second that their shared storage moves.
-CLUSTERS = ((16, 1e9), (64, 5e9), (256, 5e9), (256, 20e9))
 
 
 @dataclass(frozen=True)
@@ -103,43 +95,6 @@ def comparison(blocks: Measured, whole: Measured) -> str:
     )
 
 
-def terabyte_estimate(blocks: Measured) -> str:
-    voxels, tiling = math.prod(TERABYTE.shape), plan_tiling(TERABYTE, 2 * 10**9)
-    block = math.prod(lengths(tiling.block(0, 0, 0)))
-    core_seconds = blocks.command_seconds * count_cores()
-    traffic = blocks.read_bytes + blocks.written_bytes
-    amounts = [
-        {
-            "For": name,
-            "Voxels": f"{count:.2g}",
-            "Core time": _duration(count * core_seconds),
-            "Traffic": format_bytes(count * traffic),
-        }
-        for name, count in (("One block", block), (f"All {tiling.count_blocks(0):,}", voxels))
-    ]
-    clusters = [
-        {
-            "Cores": cores,
-            "Storage": f"{format_bytes(speed)}/s",
-            "Memory for tiles": format_bytes(
-                cores * tile_bytes(TERABYTE, tiling.size, np.dtype("f4"))
-            ),
-            "Computing": _duration(computing := voxels * core_seconds / cores),
-            "Moving data": _duration(moving := voxels * traffic / speed),
-            "Estimate (their sum)": _duration(computing + moving),
-        }
-        for cores, speed in CLUSTERS
-    ]
-    return f"{harness.markdown_table(amounts)}\n\n{harness.markdown_table(clusters)}"
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in (("h", 3600), ("min", 60)):
-        if seconds >= 1.5 * length:
-            return f"{seconds / length:.1f} {unit}"
-    return f"{seconds:.1f} s"
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gigabytes", type=float, default=2.0, help="the volume's size")
@@ -150,7 +105,6 @@ def main() -> None:
     whole = measure(arguments.folder, voxels * IN_MEMORY_SHARE)
     blocks = measure(arguments.folder, voxels, "--memory", MEMORY)
     harness.publish("benchmarks/denoising.md", "larger-than-memory", comparison(blocks, whole))
-    harness.publish("reference/large-images.md", "terabyte-estimate", terabyte_estimate(blocks))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from tkma_cli.denoising import pipeline
 from tkma_cli.denoising.axes import Layout, array_layout
 from tkma_cli.denoising.options import Options
-from tkma_cli.denoising.stack import Stack
+from tkma_cli.denoising.stack import Stack, float_type
 from tkma_cli.denoising.tv.options import SolverOptions
 from tkma_cli.denoising.workspace import InMemory
 from tkma_cli.engine.driver import Status, Stop
@@ -24,7 +24,7 @@ class Denoised:
     Attributes
     ----------
     image : ndarray
-        In the input's units and shape: float32 for a float32 input, and float64 otherwise.
+        In the input's units and shape: by default float32 for a float32 input, else float64.
     status : {"converged", "limit", "diverged"}
         "limit" means that the run ended before it met its tolerance.
     method, operator : str
@@ -42,7 +42,17 @@ class Denoised:
     tv : str
         The kind of total variation. Pass it with `mu` to repeat a result.
     error_bound : float
-        A proved bound on the RMS distance from `image` to the exact minimiser.
+        A proved bound on the RMS distance from the TV result to the exact minimiser.
+    refined : bool
+        Whether `best` was set. `image` is then not the TV result, and the attributes above, but
+        for `seconds`, describe the TV solve that guided it.
+    noise : str or list of str
+        The kind of noise. Unless it is "gaussian", `sigma`, `mu`, `objective` and `error_bound`
+        are in stabilised units, in which the noise's standard deviation is about 1.
+    sigma : float or list of float or None
+        The noise's standard deviation. None if it was not needed.
+    outliers : int
+        The number of values that were replaced as outliers.
     """
 
     image: np.ndarray = field(repr=False)
@@ -57,6 +67,10 @@ class Denoised:
     mu: float | list[float]
     tv: str
     error_bound: float
+    refined: bool = False
+    noise: str | list[str] = "gaussian"
+    sigma: float | list[float] | None = None
+    outliers: int = 0
 
 
 @keyword_messages
@@ -67,6 +81,12 @@ def denoise(
     tv: str | None = None,
     sigma: float | Sequence[float] | None = None,
     strength: float | None = None,
+    best: bool = False,
+    noise: str | None = None,
+    outliers: bool | None = None,
+    mask: ArrayLike | None = None,
+    fill_missing: bool = False,
+    dtype: str | None = None,
     channel_axis: int | None = None,
     axes: str | None = None,
     spacing: float | Sequence[float] | None = None,
@@ -87,12 +107,13 @@ def denoise(
     """Remove noise from an image, a stack or a volume.
 
     Finds the u that minimises ½‖u − image‖² + mu·TV(u), the model of Rudin, Osher and Fatemi, and
-    proves how close it came.
+    proves how close it came. With `best`, that u guides a slower filter, which keeps texture.
 
     Parameters
     ----------
     image : array_like
-        Real values in any units. NaN, infinite and masked values stay as they are.
+        Real values in any units. NaN, infinite, masked and far-off fill values are missing, and
+        stay as they are.
     mu : float or sequence of float, optional
         The weight μ, in the image's units, or one for each channel. A larger one smooths more.
         By default it is chosen from the image.
@@ -102,7 +123,20 @@ def denoise(
     sigma : float or sequence of float, optional
         The noise's standard deviation, if known.
     strength : float, optional
-        Multiplies the chosen μ.
+        Multiplies the chosen μ, and the noise level that `best` assumes.
+    best : bool, default False
+        Refine the result with low-rank groups of similar patches. Also finds the kind of noise,
+        and replaces outliers.
+    noise : {"gaussian", "photon", "speckle"}, optional
+        The default is "gaussian", unless `best` is set and neither `mu` nor `sigma` is given.
+    outliers : bool, optional
+        Replace hot pixels, and salt and pepper. The default is `best`.
+    mask : array_like, optional
+        Fill in the pixels where this is not zero. One plane serves every frame and channel.
+    fill_missing : bool, default False
+        Fill in the missing values.
+    dtype : {"same", "float32"}, optional
+        The result's type. "same" rounds it to the input's.
     channel_axis : int, optional
         The axis of colours or channels. Every other axis is space.
     axes : str, optional
@@ -156,8 +190,28 @@ def denoise(
     ('converged', 'isotropic')
     >>> bool(np.std(result.image - clean) < 3)
     True
+
+    Fill in a scratch, and leave every other pixel as it is:
+
+    >>> scratch = np.zeros(clean.shape, bool)
+    >>> scratch[30, 24:40] = True
+    >>> repaired = denoise(np.where(scratch, 255, clean), mu=0, mask=scratch)
+    >>> round(float(repaired.image[30, 32]))
+    100
     """
-    options = Options(_as_tuple(mu), tv, _as_tuple(sigma), strength, seed)
+    options = Options(
+        mu=_as_tuple(mu),
+        tv=tv,
+        sigma=_as_tuple(sigma),
+        strength=strength,
+        seed=seed,
+        axes=axes,
+        best=best,
+        noise=noise,
+        outliers=outliers,
+        fill_missing=fill_missing,
+        dtype="float32" if dtype == np.float32 else dtype,
+    )
     chosen = choose_method(method, t=t, s=s, alpha=alpha, relax=relax)
     stop = Stop(tol, max_iter, max_evals)
     solver = SolverOptions(chosen, operator, lam, stop, max_error, threads)
@@ -169,20 +223,20 @@ def denoise(
         layout = Layout(layout.axes.replace("C", "S"), layout.shape)
     weights = layout.axis_weights(layout.name_spacing(_as_tuple(spacing)))
 
-    single = given.dtype.kind == "f" and given.dtype.itemsize <= 4
-    dtype = np.dtype(np.float32 if single else np.float64)
+    pixels, out = given, _blank_like(given, options.dtype)
     if isinstance(image, np.ma.MaskedArray):
-        out = given.astype(dtype, order="C")
-        pixels = np.where(np.ma.getmaskarray(image), np.nan, out)
-    else:
-        pixels, out = given, _blank_like(given, dtype)
+        np.copyto(out, given, casting="unsafe")
+        pixels = np.where(np.ma.getmaskarray(image), np.nan, given.astype(float_type(given.dtype)))
+    holes = None if mask is None else np.asarray(mask) != 0
     x = Stack(pixels, layout, weights)
-    result = pipeline.run(x, replace(x, values=out), options, solver, InMemory())
-    return Denoised(out, **result.report(solver))
+    result = pipeline.run(x, replace(x, values=out), options, solver, InMemory(threads), holes)
+    return Denoised(out, **result.report())
 
 
-def _blank_like(pixels: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def _blank_like(pixels: np.ndarray, asked: str | None) -> np.ndarray:
     """An array for the result. It starts as a copy of an input that may have missing values."""
+    is_single = asked == "float32" or (pixels.dtype.kind == "f" and pixels.dtype.itemsize <= 4)
+    dtype = pixels.dtype if asked == "same" else np.float32 if is_single else np.float64
     with np.errstate(over="ignore", invalid="ignore"):
         if pixels.dtype.kind == "f" and not np.isfinite(pixels.sum()):
             return np.array(pixels, dtype, order="C")

@@ -1,10 +1,12 @@
 """What each axis of an array means, and how the array divides into channels and frames."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from tkma_cli.runtime.boxes import Box
 from tkma_cli.runtime.errors import UsageError, check_range
 
 MEANINGS = {
@@ -54,9 +56,13 @@ class Layout:
         return tuple(self.length(axis) for axis in "S" + self.space)
 
     @property
-    def frame_counts(self) -> list[int]:
-        """The lengths of the T axes."""
-        return [n for axis, n in zip(self.axes, self.shape, strict=True) if axis == "T"]
+    def frame_count(self) -> int:
+        """In each channel."""
+        return math.prod(self.shape[at] for at in self._time_axes)
+
+    @property
+    def _time_axes(self) -> list[int]:
+        return [at for at, axis in enumerate(self.axes) if axis == "T"]
 
     def describe(self) -> str:
         said = (f"{n} {MEANINGS[axis]}" for axis, n in zip(self.axes, self.shape, strict=True))
@@ -83,15 +89,26 @@ class Layout:
             )
         return dict(zip(letters, spacing, strict=True))
 
-    def indices(self, channel: int) -> Iterator[tuple[int | slice, ...]]:
-        """For each frame of a channel, the index that picks it from the array."""
+    def index(self, channel: int, frame: int) -> tuple[int | slice, ...]:
+        """The index that picks a frame from the array."""
         fixed: dict[str, int] = {"C": channel} | ({} if "Z" in self.space else {"Z": 0})
-        for frame in np.ndindex(*self.frame_counts):
-            times = iter(frame)
-            yield tuple(next(times) if a == "T" else fixed.get(a, slice(None)) for a in self.axes)
+        index = [fixed.get(axis, slice(None)) for axis in self.axes]
+        for at in reversed(self._time_axes):
+            frame, index[at] = divmod(frame, self.shape[at])
+        return tuple(index)
+
+    def indices(self, channel: int) -> Iterator[tuple[int | slice, ...]]:
+        return (self.index(channel, frame) for frame in range(self.frame_count))
+
+    def frame_at(self, box: Box) -> int:
+        """The number of the frame in which a box of the array starts."""
+        frame = 0
+        for at in self._time_axes:
+            frame = frame * self.shape[at] + box[at].start
+        return frame
 
     def arrange(self, frame: np.ndarray) -> np.ndarray:
-        """A frame that one of `indices` picked, or a box of it, as a view (colours, *space)."""
+        """A frame that `index` picked, or a box of it, as a view (colours, *space)."""
         wanted = "S" + self.space
         present = [axis for axis in self.axes if axis in wanted]
         ordered = frame.transpose([present.index(axis) for axis in wanted if axis in present])

@@ -1,112 +1,191 @@
-"""The one denoising flow: measure the noise, choose μ, minimise TV, and cast to the output's type.
+"""The one denoising flow.
 
-The command, the library and the out-of-core path differ only in the `Workspace` that they pass.
+    mark holes → split a mosaic → replace outliers → stabilise the noise → measure it, choose μ
+    → fill holes → minimise TV → refine → undo the stabilising → cast
+
+A stage that is not needed is skipped. Each decides from a bounded sample, and then works tile by
+tile. The command, the library and a run in blocks differ only in the `Workspace` that they pass.
 """
 
 import math
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 from tkma_cli.denoising.noise.estimate import estimate_noise
+from tkma_cli.denoising.noise.hints import find_hints
 from tkma_cli.denoising.noise.model import Noise
+from tkma_cli.denoising.noise.mosaic import is_mosaic
 from tkma_cli.denoising.noise.sample import sample_tiles
 from tkma_cli.denoising.options import Options, per_channel
-from tkma_cli.denoising.stack import Stack
+from tkma_cli.denoising.result import Result
+from tkma_cli.denoising.stack import Stack, float_type
+from tkma_cli.denoising.stages import fill_values
+from tkma_cli.denoising.stages.finishing import Finish, check_rounding, copy, keep_missing
+from tkma_cli.denoising.stages.outliers import replace_outliers
+from tkma_cli.denoising.stages.stabilising import stabilise
+from tkma_cli.denoising.stages.views import Marked, Mask, View, join_mosaic, split_mosaic
 from tkma_cli.denoising.tv.gradient import choose_step
 from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.options import SolverOptions
-from tkma_cli.denoising.tv.solver import Solution
 from tkma_cli.denoising.weight.selection import choose_mu
-from tkma_cli.denoising.workspace import Workspace
+from tkma_cli.denoising.workspace import TileFunction, Workspace
+from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import note
 from tkma_cli.runtime.threads import Workers
 
-
-@dataclass(frozen=True)
-class Result:
-    """How a run went. There is a model for each channel, and its noise where that was measured."""
-
-    solution: Solution
-    seconds: float
-    models: Sequence[RofModel]
-    noises: Sequence[Noise]
-
-    @classmethod
-    def join(cls, results: Sequence["Result"]) -> Self:
-        """Of the pictures of one file."""
-        return cls(
-            Solution.join([result.solution for result in results]),
-            sum(result.seconds for result in results),
-            [model for result in results for model in result.models],
-            [noise for result in results for noise in result.noises],
-        )
-
-    def report(self, solver: SolverOptions) -> dict[str, Any]:
-        """The keys of `--report`, which are also the attributes of the library's result."""
-        statistics, certificate = self.solution.statistics, self.solution.certificate
-        return {
-            "status": self.solution.status(solver),
-            "method": solver.method.name,
-            "operator": self.solution.operator,
-            "iterations": statistics.iterations,
-            "evaluations": statistics.evaluations,
-            "seconds": self.seconds,
-            "objective": certificate.objective,
-            "residual": statistics.residual,
-            "mu": one_or_all([model.mu for model in self.models]),
-            "tv": self.models[0].tv,
-            "error_bound": certificate.error_bound,
-        }
+# Where rounding could matter: the RMS change, in steps of an integer type, is below this.
+_FEW_LEVELS = 3
 
 
 def run(
-    image: Stack, out: Stack, options: Options, solver: SolverOptions, workspace: Workspace
+    image: Stack,
+    out: Stack,
+    options: Options,
+    solver: SolverOptions,
+    workspace: Workspace,
+    mask: Any = None,
 ) -> Result:
-    """Denoise `image` into `out`. Values that are not finite are missing, and stay as they are."""
-    models, noises = choose_models(image, options, solver)
+    """Denoise `image` into `out`. `mask` is true where the image is to be filled in.
+
+    Missing values stay as they are, and where they are NaN, `out` keeps what it holds.
+    """
+    x = marked = mark_unknown(image, mask, options.fill_missing, workspace)
+    if has_planes := _is_mosaic(x, options):
+        note(
+            "Found a raw Bayer mosaic, and took its four planes as colours. --axes turns that off."
+        )
+        x = split_mosaic(x)
+    outliers = 0
+    if options.replaces_outliers:
+        x, outliers = replace_outliers(x, options.seed, workspace)
+    noisy = x
+    x, stabilisers = stabilise(noisy, options, workspace)
+    models, noises = choose_models(x, options, solver, is_repeatable=x is noisy and not has_planes)
+
     began = time.perf_counter()
-    solution = workspace.minimise(image, models, solver, out)
-    return Result(solution, time.perf_counter() - began - solution.loading, models, noises)
+    if mask is not None or options.fill_missing:
+        from tkma_cli.denoising.stages.filling import fill_holes
+
+        sigmas = [noise.sigma for noise in noises] or [0.0] * len(models)
+        x = fill_holes(x, options.best, sigmas, workspace)
+    elif isinstance(x.values, View):
+        view, x = x, workspace.allocate("marked", x, x.values.dtype)
+        workspace.apply("marking missing values", partial(copy, view), x)
+    if x is image and not options.best:
+        solution = workspace.minimise(x, models, solver, out)
+    else:
+        guide = workspace.allocate("guide", x, float_type(x.values.dtype))
+        solution = workspace.minimise(x, models, solver, guide)
+        to_remove = [noise.scaled(options.factor) for noise in noises] if options.best else []
+        finish: TileFunction = Finish(noisy, x, guide, stabilisers, to_remove)
+        label = "refining" if options.best else "finishing"
+        if has_planes:
+            planes = workspace.allocate("planes", x, guide.values.dtype)
+            workspace.apply(label, finish, planes, uses_threads=options.best)
+            label, finish = "joining the planes", partial(copy, join_mosaic(planes, image.layout))
+        workspace.apply(label, partial(keep_missing, finish, image), out, uses_threads=options.best)
+    seconds = time.perf_counter() - began - solution.loading
+
+    if out.values.dtype.kind in "iu" and solution.certificate.change < _FEW_LEVELS:
+        check_rounding(marked if has_planes else noisy, out)
+    return Result(
+        solution,
+        solution.status(solver),
+        solver.method.name,
+        seconds,
+        options.best,
+        outliers,
+        models,
+        [stabiliser.kind for stabiliser in stabilisers],
+        [noise.sigma for noise in noises] or [None] * len(models),
+        _find_hints(noisy, options) if options.hints else [],
+    )
+
+
+def mark_unknown(image: Stack, mask: Any, fill_missing: bool, workspace: Workspace) -> Stack:
+    """A view in which fill values are missing and holes are marked, if the image has either."""
+    fitted = None if mask is None else Mask.fit(mask, image.layout)
+    if fitted is not None and all(workspace.scan("reading the mask", _is_all_true, mask)):
+        raise InputError(
+            "--mask covers the whole image, which leaves nothing to fill it from. "
+            "It must be zero at the pixels to keep."
+        )
+    smallest_fill = None
+    if fill_values.may_hold_fills(image.values.dtype):
+        sizes = workspace.scan("looking for fill values", fill_values.largest_sizes, image.values)
+        smallest_fill = fill_values.find_smallest_fill(sizes)
+    if smallest_fill is not None:
+        note(
+            f"Values of size {smallest_fill:.6g} lie far from the rest, and count as missing. "
+            "They stay as they are, unless --fill-missing is given."
+        )
+    elif mask is None and not fill_missing:
+        return image
+    return replace(image, values=Marked(image.values, smallest_fill, fitted, fill_missing))
 
 
 def choose_models(
-    image: Stack, options: Options, solver: SolverOptions
+    x: Stack, options: Options, solver: SolverOptions, is_repeatable: bool = True
 ) -> tuple[list[RofModel], list[Noise]]:
-    """A model for each channel, and the noise in each unless μ is given."""
-    colours, channels = image.layout.length("S"), len(image.channels)
-    best = "colour" if colours == 3 else "isotropic"
-    tv = options.tv or (best if options.mu is None else "anisotropic")
+    """A model for each channel, and the noise in each if a stage needs that.
+
+    `is_repeatable` says that `--mu` and `--tv` would pose the same problem.
+    """
+    colours, channels = x.layout.length("S"), len(x.channels)
+    suited = "colour" if colours == 3 else "isotropic"
+    tv = options.tv or (suited if options.mu is None else "anisotropic")
     # A λ that is too long is refused before any work.
-    choose_step(solver.lam, RofModel(tv, 1, image.axis_weights), colours, solver.method)
-    if options.mu is not None:
-        weights = per_channel("--mu", options.mu, channels)
-        return [RofModel(tv, mu or 0.0, image.axis_weights) for mu in weights], []
-    models, noises, values = [], [], math.prod(image.layout.shape) // channels
+    choose_step(solver.lam, RofModel(tv, 1, x.axis_weights), colours, solver.method)
+    weights = per_channel("--mu", options.mu, channels)
+    if options.mu is not None and (options.keeps_values or not options.best):
+        return [RofModel(tv, mu or 0.0, x.axis_weights) for mu in weights], []
+    models, noises = [], []
+    values, sigmas = (
+        math.prod(x.layout.shape) // channels,
+        per_channel("--sigma", options.sigma, channels),
+    )
     with Workers(solver.threads) as workers:
-        for channel, sigma in enumerate(per_channel("--sigma", options.sigma, channels)):
-            tiles = sample_tiles(image.frames(channel), options.seed)
-            noises.append(noise := estimate_noise(tiles, sigma))
-            mu = choose_mu(
-                tiles,
-                noise,
-                tv,
-                image.axis_weights,
-                values=values,
-                seed=options.seed,
-                workers=workers,
+        choose = partial(choose_mu, values=values, seed=options.seed, workers=workers)
+        for channel, mu in enumerate(weights):
+            tiles = sample_tiles(x.frames(channel), options.seed)
+            noises.append(
+                Noise.white(0, colours) if mu == 0 else estimate_noise(tiles, sigmas[channel])
             )
-            mu *= 1 if options.strength is None else options.strength
-            # Rounded as it is printed, so that the printed options repeat the result exactly.
-            models.append(RofModel(tv, float(f"{mu:.6g}"), image.axis_weights))
-    sigmas = ", ".join(f"{noise.sigma:.3g}" for noise in noises)
+            if mu is None:
+                # Rounded as it is printed, so that the printed options repeat the result exactly.
+                mu = float(f"{options.factor * choose(tiles, noises[-1], tv, x.axis_weights):.6g}")
+            models.append(RofModel(tv, mu, x.axis_weights))
+    levels = ", ".join(f"{noise.sigma:.3g}" for noise in noises)
+    found = f"Noise {'found' if options.sigma is None else 'given'}: σ = {levels}."
     listed = ",".join(f"{model.mu:.6g}" for model in models)
-    found = "found" if options.sigma is None else "given"
-    note(f"Noise {found}: σ = {sigmas}. To repeat this result: --tv {tv} --mu {listed}")
+    if options.sigma is None and not any(noise.sigma for noise in noises):
+        note(f"{found} Nothing is removed. If the image has noise, give its level with --sigma.")
+    elif is_repeatable and not options.best:
+        note(f"{found} To repeat this result: --tv {tv} --mu {listed}")
+    else:
+        note(f"{found} μ = {listed}.")
     return models, noises
 
 
-def one_or_all(values: list[Any]) -> Any:
-    """For the report: a list only where the channels differ."""
-    return values[0] if len(set(values)) == 1 else values
+def _is_mosaic(x: Stack, options: Options) -> bool:
+    """`--axes` and `--mu` state the problem, so that is then taken as it is."""
+    is_plane = "S" not in x.layout.axes and x.layout.space == "YX" and len(x.channels) == 1
+    is_open = options.axes is None and options.mu is None
+    return is_plane and is_open and "Y" in x.layout.axes and is_mosaic(x.frame(0, 0))
+
+
+def _find_hints(x: Stack, options: Options) -> list[str]:
+    if options.best or options.keeps_values:
+        return []
+    choices = {"--noise": options.noise, "--outliers": options.outliers}
+    settled = [option for option, choice in choices.items() if choice is not None]
+    hints = (hint for at in x.channels for hint in find_hints(sample_tiles(x.frames(at))))
+    return [hint for hint in hints if not any(option in hint for option in settled)]
+
+
+def _is_all_true(values: np.ndarray) -> list[bool]:
+    return [bool(values.all())]

@@ -24,12 +24,15 @@ class Stack:
     def channels(self) -> range:
         return range(self.layout.length("C"))
 
-    def frames(self, channel: int) -> list[Any]:
-        """Each is (colours, *space): a view of an array, or else a `LazyFrame`."""
-        indices = self.layout.indices(channel)
+    def frame(self, channel: int, number: int) -> Any:
+        """(colours, *space): a view of an array, or else a `LazyFrame`."""
+        index = self.layout.index(channel, number)
         if isinstance(self.values, np.ndarray):
-            return [self.layout.arrange(self.values[index]) for index in indices]
-        return [LazyFrame(self.values, self.layout, index) for index in indices]
+            return self.layout.arrange(self.values[index])
+        return LazyFrame(self.values, self.layout, index)
+
+    def frames(self, channel: int) -> list[Any]:
+        return [self.frame(channel, number) for number in range(self.layout.frame_count)]
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,11 @@ class LazyFrame:
         )
         frame = self.values[box][tuple(0 if isinstance(at, int) else at for at in self.index)]
         return self.layout.arrange(frame)[colours, *(slice(None, None, s.step) for s in space)]
+
+
+def float_type(dtype: np.dtype) -> np.dtype:
+    """The type in which values of `dtype` pass between stages: float32, unless that loses some."""
+    return np.result_type(dtype, np.float32)
 
 
 def file_stack(values: Any, labelled: str, spacing: Mapping[str, float], options: Options) -> Stack:

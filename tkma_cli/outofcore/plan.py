@@ -52,10 +52,11 @@ def memory_to_solve_whole(
     return RESERVED_BYTES + 2 * stored_bytes + values * bytes_per_value + in_tiles
 
 
-def disk_bytes(layout: Layout, image_bytes: int, output_bytes: int) -> int:
-    """The input and the result uncompressed, and two duals or else the output."""
+def disk_bytes(layout: Layout, image_bytes: int, copies: int, output_bytes: int) -> int:
+    """The input, the stages' copies and the result, and two duals or else the output."""
     dual = 4 * len(layout.space) * math.prod(layout.shape) // layout.length("C")
-    return 2 * image_bytes + max(2 * dual, output_bytes)
+    floats = copies * max(image_bytes, 4 * math.prod(layout.shape))
+    return image_bytes + floats + output_bytes + max(2 * dual, output_bytes)
 
 
 @dataclass(frozen=True)

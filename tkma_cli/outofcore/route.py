@@ -6,6 +6,7 @@ Every run of `tkma denoise` imports this, so Dask and Zarr are imported only whe
 import math
 import re
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,6 +14,7 @@ from pathlib import Path
 from tkma_cli.formats.files import STREAM, input_name, is_store
 from tkma_cli.formats.images import IMAGE_SUFFIXES, ImageFile, TooLarge, read_image
 from tkma_cli.formats.images.catalogue import SIGNATURE_BYTES, TIFF
+from tkma_cli.formats.large.lazy import Source
 from tkma_cli.outofcore.plan import memory_to_solve_whole
 from tkma_cli.outofcore.work import is_unfinished, work_path
 from tkma_cli.runtime.errors import InputError, UsageError
@@ -70,8 +72,8 @@ def read_if_it_fits(
 ) -> ImageFile | InBlocks:
     """`bytes_per_value` is the working memory of solving the image whole."""
     for path in filter(is_store, (source, target)):
-        _require_extra(path, "a Zarr store", "zarr")
-    if not (is_store(source) or _is_tiff_file(source)):
+        require_extra(path, "a Zarr store", "zarr")
+    if not (is_store(source) or is_tiff_file(source)):
         return _read_other(source, bytes_per_value, resources)
     found: ImageFile | InBlocks
     if resources.scheduler is not None:
@@ -83,8 +85,19 @@ def read_if_it_fits(
             source, bytes_per_value, resources
         )
     if isinstance(found, InBlocks):
-        _require_extra(source, f"working in blocks, {found.reason},", "dask", "distributed", "zarr")
+        require_extra(source, f"working in blocks, {found.reason},", "dask", "distributed", "zarr")
     return found
+
+
+def open_source(path: Path) -> AbstractContextManager[Source]:
+    """A Zarr store or a TIFF file, to be read box by box."""
+    if is_store(path):
+        from tkma_cli.formats.large.zarr_source import ZarrSource
+
+        return nullcontext(ZarrSource(path))
+    from tkma_cli.formats.large.tiff_source import open_tiff_source
+
+    return open_tiff_source(path)
 
 
 def _read_store(path: Path, bytes_per_value: int, resources: Resources) -> ImageFile | InBlocks:
@@ -134,7 +147,7 @@ def _fits(needed: int, memory: int | None) -> bool:
     return (memory is None or needed <= memory) and fits_in_memory(needed)
 
 
-def _is_tiff_file(path: Path) -> bool:
+def is_tiff_file(path: Path) -> bool:
     try:
         if path == STREAM or not path.is_file():
             return False
@@ -144,7 +157,7 @@ def _is_tiff_file(path: Path) -> bool:
         return False
 
 
-def _require_extra(place: Path, need: str, *modules: str) -> None:
+def require_extra(place: Path, need: str, *modules: str) -> None:
     if not all(map(find_spec, modules)):
         raise InputError(
             f"{place}: {need} needs Dask and Zarr. "

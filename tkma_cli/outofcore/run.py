@@ -2,33 +2,39 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tkma_cli import __version__
 from tkma_cli.denoising import pipeline
 from tkma_cli.denoising.options import Options, per_channel
+from tkma_cli.denoising.result import Result
 from tkma_cli.denoising.stack import Stack, file_stack
+from tkma_cli.denoising.stages.views import Mask
 from tkma_cli.denoising.tv.options import SolverOptions
 from tkma_cli.formats.files import check_writable, is_store, output_name
 from tkma_cli.formats.large.lazy import LazyImage, Reader, box_bytes, copy_grid
 from tkma_cli.formats.large.outputs import check_store_target, deliver, failing_as
-from tkma_cli.formats.large.tiff_source import open_tiff_source
 from tkma_cli.formats.large.tiff_writer import TiffWriter
 from tkma_cli.formats.large.zarr_source import ZarrSource
 from tkma_cli.formats.large.zarr_writer import ZarrWriter
 from tkma_cli.outofcore import plan, tasks
+from tkma_cli.outofcore.masks import open_mask
 from tkma_cli.outofcore.route import (
     InBlocks,
     Resources,
     as_option,
+    open_source,
     wants_store,
     wants_tiff,
 )
 from tkma_cli.outofcore.schedulers import Scheduler, Threads, connect
+from tkma_cli.outofcore.scratch import ScratchArray
 from tkma_cli.outofcore.tiling import Tiling
 from tkma_cli.outofcore.work import WorkFolder, open_work
 from tkma_cli.outofcore.workspace import OnDisk
@@ -61,26 +67,32 @@ def needs_whole_image(option: str) -> str:
 def denoise_in_blocks(
     path: Path,
     target: Path,
+    mask_path: Path | None,
     options: Options,
     solver: SolverOptions,
     resources: Resources,
     decision: InBlocks,
-) -> pipeline.Result:
+) -> Result:
     to_store = wants_store(path, target)
     check_target = partial(check_store_target, source=path) if to_store else check_writable
     check_target(target)
     with ExitStack() as working, ExitStack() as reading:
-        opening = nullcontext(ZarrSource(path)) if is_store(path) else open_tiff_source(path)
-        source = reading.enter_context(opening)
+        source = reading.enter_context(open_source(path))
+        mask = mask_path and reading.enter_context(open_mask(mask_path))
         values, stored = source.values, source.stored
         image = file_stack(values, values.axes, values.spacing, options)
         if "Y" not in image.layout.axes:
             raise InputError(f"{path}: single rows cannot be solved in blocks. See --axes.")
-        per_channel("--mu", options.mu, len(image.channels))  # Refused before anything is copied.
+        # The pipeline checks these too, but only once the input has been copied.
+        per_channel("--mu", options.mu, len(image.channels))
+        if mask:
+            Mask.fit(mask, image.layout)
         if values.shape == stored.shape:
             stored = stored.relabelled(
                 image.layout.axes, image.layout.name_spacing(options.spacing)
             )
+        if options.dtype == "float32":
+            stored = replace(stored, dtype=np.dtype(np.float32))
         writer = (ZarrWriter if to_store else TiffWriter)(stored, str(target))
         allowance = plan.Allowance.within(resources.memory, resources.threads)
         cluster = resources.scheduler and reading.enter_context(connect(resources.scheduler))
@@ -89,6 +101,7 @@ def denoise_in_blocks(
         working.enter_context(_saying_how_to_resume(work))
 
         identity = _identity(image, source.fingerprint(), options, solver)
+        identity["--mask"] = mask_path and _fingerprint(mask_path)
         if earlier := work.recall(identity):
             tiling = Tiling(image.layout, tuple(earlier["tile"]), earlier["tiles per block"])
         else:
@@ -97,7 +110,8 @@ def denoise_in_blocks(
         least = plan.least_memory(tiling, max(chunk_bytes, writer.chunk_bytes))
         if least > allowance.memory:
             raise _too_little_memory(path, min(least, decision.whole_bytes or least), resources)
-        work.require_disk(plan.disk_bytes(image.layout, values.nbytes, writer.disk_bytes))
+        copies = options.count_copies(mask is not None)
+        work.require_disk(plan.disk_bytes(image.layout, values.nbytes, copies, writer.disk_bytes))
         if not earlier:
             work.begin(identity, {"tile": tiling.size, "tiles per block": tiling.tiles_per_block})
         note(f"{'Resuming from' if earlier else 'Working in blocks in'} {work.path}.")
@@ -108,11 +122,21 @@ def denoise_in_blocks(
             run = partial(_run_stage, work, cluster)
         # A cluster's workers cannot be handed an open TIFF file.
         run_on_files = run if source.is_portable else run_locally
-        x = replace(image, values=_copy_in(values, work.path, tiling, run_on_files))
-        out = replace(image, values=tasks.result_array(work.path / "result", values.dtype, tiling))
+        grid = copy_grid(values.chunks, values.shape, values.dtype)
+        x = tasks.input_array(work.path / "input", values.dtype, tiling, grid)
+        _copy("reading", values, x, run_on_files)
+        holes = None
+        if mask:
+            grid = copy_grid(mask.chunks, mask.shape, mask.dtype)
+            holes = ScratchArray(work.path / "mask", mask.dtype, grid, grid, 0)
+            _copy("copying the mask", mask, holes, run_locally)
+        workspace = OnDisk(work.path, tiling, run)
+        out = workspace.allocate(
+            "result", image, stored.dtype if options.dtype == "float32" else values.dtype
+        )
         solver = replace(solver, threads=allowance.tasks_at_once(plan.CHOOSING_BYTES))
-        result = pipeline.run(x, out, options, solver, OnDisk(work.path, tiling, run))
-        draft, read = work.path / "output", source.to_stored(out.values.__getitem__)
+        result = pipeline.run(replace(image, values=x), out, options, solver, workspace, holes)
+        draft, read = work.path / "output", source.to_stored(out.values.__getitem__, stored.dtype)
         _write(writer, read, math.prod(stored.shape), draft, allowance, run_on_files)
         # The target may be the input, and Windows cannot replace a file that is open.
         reading.close()
@@ -121,12 +145,15 @@ def denoise_in_blocks(
     return result
 
 
-def _copy_in(values: LazyImage, folder: Path, tiling: Tiling, run: RunStage) -> Any:
-    copies = copy_grid(values.chunks, values.shape, values.dtype)
-    x = tasks.input_array(folder / "input", values.dtype, tiling, copies)
-    task_bytes = plan.copy_bytes(box_bytes(values.chunks, values.shape, values.dtype))
-    run(Stage("reading", partial(tasks.copy_block, values.read, x), len(copies), task_bytes))
-    return x
+def _copy(name: str, image: LazyImage, copy: ScratchArray, run: RunStage) -> None:
+    task_bytes = plan.copy_bytes(box_bytes(image.chunks, image.shape, image.dtype))
+    run(Stage(name, partial(tasks.copy_block, image.read, copy), len(copy.blocks), task_bytes))
+
+
+def _fingerprint(mask: Path) -> str:
+    if is_store(mask):
+        return ZarrSource(mask).fingerprint()
+    return f"{mask.stat().st_size} {mask.stat().st_mtime_ns}"
 
 
 def _write(
@@ -176,6 +203,7 @@ def _identity(
 ) -> dict[str, Any]:
     """All that decides the result, under the names that a refusal to resume gives."""
     settings = vars(options) | {
+        "hints": None,
         "axes": image.layout.axes,
         "spacing": image.axis_weights,
         "method": solver.method.name,

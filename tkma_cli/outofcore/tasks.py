@@ -3,6 +3,7 @@
 A task never changes what it reads, so running it again gives the same files.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from tkma_cli.denoising.tiling.passes import Pass, certify_tile, improve_tile
 from tkma_cli.denoising.tv.certificate import Certificate
 from tkma_cli.denoising.tv.problem import crop
 from tkma_cli.denoising.tv.statistics import Statistics
+from tkma_cli.denoising.workspace import Counts, TileFunction, TileTask, blank, write_tile
 from tkma_cli.outofcore.scratch import ScratchArray
 from tkma_cli.outofcore.tiling import CERTIFYING, Tiling
 from tkma_cli.runtime.boxes import Box, Grid, lengths, within
@@ -36,9 +38,10 @@ def input_array(folder: Path, dtype: np.dtype, tiling: Tiling, blocks: Grid) -> 
     return ScratchArray(folder, dtype, blocks, pieces, tiling.space_axes[0])
 
 
-def result_array(folder: Path, dtype: np.dtype, tiling: Tiling) -> ScratchArray:
-    blocks, pieces = tiling.blocks(CERTIFYING), tiling.pieces((CERTIFYING, 0))
-    return ScratchArray(folder, dtype, blocks, pieces, tiling.space_axes[0])
+def image_array(folder: Path, dtype: np.dtype, tiling: Tiling) -> ScratchArray:
+    """For what a stage writes, tile by tile, and the next may read with a halo."""
+    pieces = tiling.pieces((CERTIFYING, 0), (0, -tiling.halo), (0, tiling.halo))
+    return ScratchArray(folder, dtype, tiling.blocks(CERTIFYING), pieces, tiling.space_axes[0])
 
 
 def dual_array(folder: Path, tiling: Tiling, this_pass: Pass) -> ScratchArray:
@@ -57,6 +60,27 @@ def copy_block(read: Callable[[Box], np.ndarray], x: ScratchArray, number: int) 
     block = x.blocks[number]
     with x.writing(block) as write:
         write(block, read(block))
+
+
+def scan_block(function: Callable[[np.ndarray], list], x: ScratchArray, number: int) -> list:
+    return function(x[x.blocks[number]])
+
+
+def apply_to_block(
+    function: TileFunction, tiling: Tiling, out: ScratchArray, number: int
+) -> Counts:
+    """The blocks of all channels are numbered together."""
+    channel, number = divmod(number, tiling.count_blocks(CERTIFYING))
+    block = tiling.block(CERTIFYING, channel, number)
+    counts: Counter[str] = Counter()
+    with out.writing(block) as write:
+        for cell, tile in tiling.tiles_in(block, CERTIFYING):
+            values, counted = function(TileTask(channel, tiling.layout.frame_at(cell), tile.kept))
+            stored = blank(lengths(cell), out.dtype)
+            write_tile(values, tiling.arrange(stored))
+            write(cell, stored)
+            counts.update(counted)
+    return dict(counts)
 
 
 def improve_block(
@@ -98,7 +122,7 @@ def certify_block(
             image, share = certify_tile(
                 tiling.arrange(x), tiling.arrange(dual), tile, this_pass, buffers
             )
-            result = x[within(cell, window)]
+            result = x[within(cell, window)].astype(channel.result.dtype, copy=False)
             write_known(image, tiling.arrange(result))
             write(cell, result)
             total += share

@@ -38,6 +38,12 @@ class Tiling:
     def halo(self) -> int:
         return tiles.HALO[len(self.size)]
 
+    def for_layout(self, layout: Layout) -> "Tiling":
+        """For the same image at another size, as the planes of a mosaic are."""
+        sizes = zip(self.size, self.layout.frame_shape[1:], layout.frame_shape[1:], strict=True)
+        size = tuple(math.ceil(step * new / old) for step, old, new in sizes)
+        return Tiling(layout, size, self.tiles_per_block)
+
     def cells(self, pass_number: int) -> Grid:
         axes, shape = self.layout.axes, self.layout.shape
         starts: list[Sequence[int]] = [

@@ -1,9 +1,12 @@
 """The pipeline's workspace on disk: scratch arrays, worked through in blocks by a scheduler."""
 
+import math
 import shutil
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -17,25 +20,49 @@ from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.options import SolverOptions
 from tkma_cli.denoising.tv.solver import Solution, choose_precision
 from tkma_cli.denoising.tv.statistics import Statistics
+from tkma_cli.denoising.workspace import TileFunction
 from tkma_cli.outofcore import tasks
-from tkma_cli.outofcore.plan import tile_bytes
+from tkma_cli.outofcore.plan import copy_bytes, tile_bytes
 from tkma_cli.outofcore.scratch import ScratchArray
 from tkma_cli.outofcore.tiling import CERTIFYING, Tiling
+from tkma_cli.runtime.boxes import lengths
 from tkma_cli.runtime.stage import RunStage, Stage
 
 
 @dataclass(frozen=True)
 class OnDisk:
+    """`run` skips the tasks that an interrupted run has finished."""
+
     folder: Path
     tiling: Tiling
     run: RunStage
 
+    def allocate(self, name: str, like: Stack, dtype: np.dtype) -> Stack:
+        tiling = self.tiling.for_layout(like.layout)
+        return replace(like, values=tasks.image_array(self.folder / name, dtype, tiling))
+
+    def scan(self, name: str, function: Callable[[np.ndarray], list], values: Any) -> list:
+        task = partial(tasks.scan_block, function, values)
+        task_bytes = copy_bytes(math.prod(lengths(values.blocks[0])) * values.dtype.itemsize)
+        return list(
+            chain.from_iterable(self.run(Stage(name, task, len(values.blocks), task_bytes)))
+        )
+
+    def apply(
+        self, name: str, function: TileFunction, out: Stack, uses_threads: bool = False
+    ) -> Counter[str]:
+        tiling = self.tiling.for_layout(out.layout)
+        task = partial(tasks.apply_to_block, function, tiling, out.values)
+        count = len(out.channels) * tiling.count_blocks(CERTIFYING)
+        task_bytes = tile_bytes(tiling.layout, tiling.size, np.dtype(np.float64))
+        return sum(map(Counter, self.run(Stage(name, task, count, task_bytes))), Counter())
+
     def minimise(
         self, x: Stack, models: Sequence[RofModel], options: SolverOptions, out: Stack
     ) -> Solution:
-        solutions = []
+        solutions, tiling = [], self.tiling.for_layout(x.layout)
         for channel, model in enumerate(models):
-            arrays = tasks.ChannelArrays(channel, self.tiling, x.values, out.values)
+            arrays = tasks.ChannelArrays(channel, tiling, x.values, out.values)
             store = _DiskTileStore(arrays, self.folder, self.run)
             if model.mu == 0:
                 solutions.append(Solution(Statistics(), store.copy()))

@@ -19,7 +19,8 @@ def shown(monkeypatch, tmp_path):
         sheets = []
         monkeypatch.setattr(preview, "draw_sheet", lambda *sheet: sheets.append(sheet))
         layout = Layout(axes, pixels.shape)
-        scene = Scene(Picture(pixels, axes, **picture), pixels, layout, (1, 1), None)
+        stored = np.nan_to_num(pixels, nan=-9999)
+        scene = Scene(Picture(stored, axes, **picture), pixels, layout, (1, 1), None)
         preview.draw_preview(tmp_path / "a.png", scene, result)
         return *sheets[0][1], sheets[0][-1]
 

@@ -16,7 +16,8 @@ from tkma_cli.commands.denoise.input import make_options, read_scenes, score
 from tkma_cli.commands.denoise.options import ImageOptions
 from tkma_cli.commands.figures.canvas import check_figure
 from tkma_cli.commands.figures.gallery import Gallery
-from tkma_cli.denoising.pipeline import choose_models, one_or_all
+from tkma_cli.denoising.pipeline import choose_models
+from tkma_cli.denoising.result import one_or_all
 from tkma_cli.denoising.tv.certificate import Certificate, CertifiedStop, Tolerance
 from tkma_cli.denoising.tv.gradient import choose_step, longest_step
 from tkma_cli.denoising.tv.options import SolverOptions

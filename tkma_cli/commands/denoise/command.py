@@ -11,7 +11,12 @@ from tkma_cli.commands.common.options import (
     StopOptions,
     with_groups,
 )
-from tkma_cli.commands.denoise.options import ImageOptions, LargeOptions, OutputOptions
+from tkma_cli.commands.denoise.options import (
+    ImageOptions,
+    LargeOptions,
+    OutputOptions,
+    StageOptions,
+)
 
 
 @with_groups
@@ -21,6 +26,7 @@ def denoise(
     ],
     outputs: OutputOptions,
     image: ImageOptions,
+    stages: StageOptions,
     method: MethodOptions,
     stop: StopOptions,
     large: LargeOptions,
@@ -31,11 +37,14 @@ def denoise(
     Finds the image u that minimises ½‖u − x‖² + μ·TV(u), where x is the input and the total
     variation TV(u) sums the differences between neighbouring pixels. A larger μ smooths more.
     By default the run stops once its distance to the exact answer is proved to be at most 3 % of
-    the change that it made.
+    the change that it made. With --best, u then guides a filter on groups of similar patches.
 
     \b
     Examples:
       tkma denoise photo.jpg -o clean.png             chooses the model and μ itself
+      tkma denoise photo.jpg --best                   slower, and keeps more texture
+      tkma denoise cells.tif --best --dtype float32   finds photon noise and hot pixels
+      tkma denoise scan.png --mask scratches.png --best
       tkma denoise noisy.png --mu 10 --t 0.5          writes noisy.denoised.png
       tkma denoise stack.tif --axes ZYX --spacing 2,0.5,0.5
       tkma denoise scans/ -o clean/ --strength 0.7
@@ -44,7 +53,7 @@ def denoise(
     """
     from tkma_cli.commands.denoise.run import Denoiser
 
-    return Denoiser(outputs, image, method, stop, large, run).denoise_all(inputs)
+    return Denoiser(outputs, image, stages, method, stop, large, run).denoise_all(inputs)
 
 
 def register(app: Typer) -> None:

@@ -1,8 +1,9 @@
 """From a file and the options to the arrays that the solver takes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,12 @@ from tkma_cli.commands.denoise.options import ImageOptions, parse_numbers
 from tkma_cli.denoising.axes import Layout
 from tkma_cli.denoising.metrics import Reference, joint_psnr, mean_ssim, peak_of
 from tkma_cli.denoising.options import Options
-from tkma_cli.denoising.stack import Stack, file_stack
+from tkma_cli.denoising.pipeline import mark_unknown
+from tkma_cli.denoising.stack import Stack, file_stack, float_type
+from tkma_cli.denoising.workspace import InMemory
 from tkma_cli.formats.files import input_name
 from tkma_cli.formats.images import ImageFile, Picture, read_image
+from tkma_cli.runtime.boxes import whole
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import note
 
@@ -32,10 +36,19 @@ class Scene:
         return Stack(values, self.layout, self.axis_weights)
 
 
-def make_options(given: ImageOptions, seed: int) -> Options:
+def make_options(given: ImageOptions, seed: int, **others: Any) -> Options:
     mu, sigma = parse_numbers("--mu", given.mu), parse_numbers("--sigma", given.sigma)
     spacing = parse_numbers("--spacing", given.spacing)
-    return Options(mu, given.tv, sigma, given.strength, seed, given.axes, spacing)
+    return Options(
+        mu=mu,
+        tv=given.tv,
+        sigma=sigma,
+        strength=given.strength,
+        seed=seed,
+        axes=given.axes,
+        spacing=spacing,
+        **others,
+    )
 
 
 def read_scenes(path: Path, image: ImageFile, options: ImageOptions, seed: int) -> list[Scene]:
@@ -45,12 +58,15 @@ def read_scenes(path: Path, image: ImageFile, options: ImageOptions, seed: int) 
         cleans = _read_reference(options.reference, path, image)
     elif options.add_noise is not None:
         cleans = image.pictures
-    scenes, wanted = [], make_options(options, seed)
+    scenes, wanted = [], make_options(replace(options, mu=None), seed)
     for picture, clean in zip(image.pictures, cleans, strict=True):
         pixels = _with_nan(picture)
         if options.add_noise:
             pixels = pixels + np.random.default_rng(seed).normal(0, options.add_noise, pixels.shape)
         stack = file_stack(pixels, picture.axes, picture.spacing, wanted)
+        # Marked here as well as in the pipeline, so that scores and figures pass over them.
+        if (marked := mark_unknown(stack, None, False, InMemory())) is not stack:
+            pixels = marked.values[whole(pixels.shape)]
         if picture.alpha is not None and picture.axes.endswith("SYX"):
             _check_alpha_plane(path, stack.layout)
         reference = None if clean is None else _as_reference(clean, picture)
@@ -90,7 +106,7 @@ def _check_alpha_plane(path: Path, layout: Layout) -> None:
 def _with_nan(picture: Picture) -> np.ndarray:
     if picture.missing is None or not picture.missing.any():
         return picture.pixels
-    pixels = picture.pixels.astype(np.result_type(picture.pixels.dtype, np.float32))
+    pixels = picture.pixels.astype(float_type(picture.pixels.dtype))
     np.copyto(pixels, np.nan, where=picture.missing)
     return pixels
 

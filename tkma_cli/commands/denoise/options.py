@@ -65,8 +65,46 @@ class ImageOptions:
 
 
 @dataclass(frozen=True)
+class StageOptions:
+    best: Annotated[
+        bool,
+        Option(
+            "--best",
+            help="Take longer for the best picture: keep texture, and find the kind of noise "
+            "and any outliers.",
+        ),
+    ] = False
+    noise: Annotated[
+        str | None,
+        Option(
+            metavar="KIND",
+            help="gaussian, photon or speckle. Default: gaussian; found under --best.",
+        ),
+    ] = None
+    outliers: Annotated[
+        bool | None,
+        Option(
+            "--outliers/--no-outliers",
+            help="Replace hot pixels, and salt and pepper. Default: only under --best.",
+            show_default=False,
+        ),
+    ] = None
+    mask: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Fill in the pixels where this image is not zero."),
+    ] = None
+    fill_missing: Annotated[
+        bool, Option("--fill-missing", help="Fill in NaN and no-data pixels.")
+    ] = False
+
+
+@dataclass(frozen=True)
 class OutputOptions:
     output: Output = None
+    dtype: Annotated[
+        str,
+        Option(metavar="TYPE", help="The output's type: same as the input's, or float32."),
+    ] = "same"
     quality: Annotated[int | None, Option(help="JPEG or WebP quality, from 1 to 100.")] = None
     preview: Annotated[
         Path | None,

@@ -1,17 +1,20 @@
 """From the pipeline's arrays to the output file."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from tkma_cli.commands.common.batch import Job
 from tkma_cli.commands.denoise.input import Scene
+from tkma_cli.denoising.options import Options
+from tkma_cli.denoising.stages.finishing import check_rounding
+from tkma_cli.denoising.stages.views import Mask
 from tkma_cli.formats import images
 from tkma_cli.formats.files import check_writable
-from tkma_cli.formats.images import ImageFile
+from tkma_cli.formats.images import ImageFile, Picture
 from tkma_cli.outofcore.route import wants_store
-from tkma_cli.runtime.rounding import round_to
+from tkma_cli.runtime.boxes import whole
+from tkma_cli.runtime.rounding import write_known
 
 
 def check_output(image: ImageFile, job: Job, quality: int | None) -> None:
@@ -25,27 +28,31 @@ def check_output(image: ImageFile, job: Job, quality: int | None) -> None:
         images.check_output(image, job.target, quality)
 
 
-def write_output(
-    image: ImageFile, results: Sequence[np.ndarray], job: Job, quality: int | None
-) -> None:
+def write_output(image: ImageFile, job: Job, quality: int | None) -> None:
     if wants_store(job.source, job.target):
         from tkma_cli.formats.large.zarr_pictures import write_store
 
-        write_store(replace(image.pictures[0], pixels=results[0]), job.target)
+        write_store(image.pictures[0], job.target)
     else:
-        images.write_image(image, results, job.target, quality)
+        images.write_image(image, [one.pixels for one in image.pictures], job.target, quality)
 
 
-def blank_result(scene: Scene) -> np.ndarray:
-    """An array for the result, holding the missing values already. Scores need it unrounded."""
-    original = scene.picture.pixels
-    if scene.reference is not None:
-        return np.full(original.shape, np.nan)
+def output_picture(scene: Scene, options: Options, mask: np.ndarray | None) -> Picture:
+    """The picture to be written. So far, its pixels hold only the values that are missing."""
+    picture, missing = scene.picture, None if options.fill_missing else scene.picture.missing
+    dtype = np.float32 if options.dtype == "float32" else picture.pixels.dtype
     if scene.pixels.dtype.kind == "f":
-        return np.array(original)
-    return np.empty(original.shape, original.dtype)
+        with np.errstate(over="ignore"):
+            pixels = np.array(picture.pixels, dtype)
+    else:
+        pixels = np.empty(picture.pixels.shape, dtype)
+    if mask is not None and missing is not None:
+        missing = missing & ~Mask.fit(mask, scene.layout)[whole(pixels.shape)]
+    return replace(picture, pixels=pixels, missing=missing)
 
 
-def in_file_type(scene: Scene, result: np.ndarray) -> np.ndarray:
-    original = scene.picture.pixels
-    return result if scene.reference is None else round_to(result, original.dtype, original)
+def round_into(picture: Picture, result: np.ndarray, scene: Scene) -> None:
+    """For a result that was kept unrounded, to be scored."""
+    write_known(result, picture.pixels)
+    if picture.pixels.dtype.kind in "iu":
+        check_rounding(scene.stack(scene.pixels), scene.stack(picture.pixels))

@@ -2,16 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+
+import numpy as np
 
 from tkma_cli.commands.common.batch import Job, Record, check_distinct, plan_jobs, run_jobs
 from tkma_cli.commands.common.display import Display, complain
 from tkma_cli.commands.common.options import MethodOptions, RunOptions, StopOptions
 from tkma_cli.commands.common.status import DONE, TOLERANCE_NOT_MET
+from tkma_cli.commands.denoise import summary
 from tkma_cli.commands.denoise.input import make_options, read_scenes, score
-from tkma_cli.commands.denoise.options import ImageOptions, LargeOptions, OutputOptions
-from tkma_cli.commands.denoise.output import blank_result, check_output, in_file_type, write_output
+from tkma_cli.commands.denoise.options import (
+    ImageOptions,
+    LargeOptions,
+    OutputOptions,
+    StageOptions,
+)
+from tkma_cli.commands.denoise.output import check_output, output_picture, round_into, write_output
 from tkma_cli.denoising import pipeline
+from tkma_cli.denoising.result import Result
 from tkma_cli.denoising.tv.monitor import table_row
 from tkma_cli.denoising.tv.options import SolverOptions
 from tkma_cli.denoising.workspace import InMemory
@@ -19,17 +29,21 @@ from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.formats.files import check_writable, output_name
 from tkma_cli.formats.images import IMAGE_SUFFIXES, ImageFile
+from tkma_cli.outofcore.masks import read_mask
 from tkma_cli.outofcore.route import InBlocks, Resources, parse_memory, read_if_it_fits
 from tkma_cli.runtime.errors import UsageError
 
 # Working memory for each value: of a solve in tiles, of one of the whole image, and of scoring.
 _TILED_BYTES, _WHOLE_BYTES, _SCORING_BYTES = 20, 160, 120
+# And for each float32 image that a stage keeps.
+_COPY_BYTES = 4
 
 
 @dataclass
 class Denoiser:
     outputs: OutputOptions
     image: ImageOptions
+    stages: StageOptions
     method: MethodOptions
     stop: StopOptions
     large: LargeOptions
@@ -37,7 +51,16 @@ class Denoiser:
 
     def __post_init__(self) -> None:
         method, stop, threads = self.method, self.stop, self.run.threads
-        self.options = make_options(self.image, self.run.seed)
+        self.options = make_options(
+            self.image,
+            self.run.seed,
+            best=self.stages.best,
+            noise=self.stages.noise,
+            outliers=self.stages.outliers,
+            fill_missing=self.stages.fill_missing,
+            dtype=self.outputs.dtype,
+            hints=not self.run.quiet,
+        )
         self.solver = SolverOptions(
             choose_method(
                 method.method, t=method.t, s=method.s, alpha=method.alpha, relax=method.relax
@@ -50,6 +73,7 @@ class Denoiser:
         )
         self.resources = Resources(parse_memory(self.large.memory), self.large.scheduler, threads)
         self.display = Display(self.run.quiet)
+        self._best_would_help = False
 
     def denoise_all(self, inputs: Sequence[Path]) -> int:
         with self.display.listening():
@@ -57,14 +81,22 @@ class Denoiser:
             extras = {"--report": self.run.report, "--preview": self.outputs.preview}
             if len(jobs) > 1 and self.outputs.preview is not None:
                 raise UsageError("--preview shows one image, but there are several inputs.")
-            check_distinct(jobs, extras, also_read=self.image.reference)
+            for also_read in (self.image.reference, self.stages.mask):
+                check_distinct(jobs, extras, also_read)
             if self.run.report is not None:
                 check_writable(self.run.report)
             if self.outputs.preview is not None:
                 from tkma_cli.commands.figures.preview import check_preview
 
                 check_preview(self.outputs.preview)
-            return run_jobs(jobs, self._denoise, self.display, self.run.report)
+            status = run_jobs(jobs, self._denoise, self.display, self.run.report)
+            if self._best_would_help:
+                self.display.say(summary.BEST)
+            return status
+
+    @cached_property
+    def _mask(self) -> np.ndarray | None:
+        return None if self.stages.mask is None else read_mask(self.stages.mask)
 
     def _denoise(self, job: Job) -> tuple[int, list[Record]]:
         found = read_if_it_fits(job.source, job.target, self._bytes_per_value(), self.resources)
@@ -72,7 +104,7 @@ class Denoiser:
             return self._finish(job, self._denoise_in_blocks(job, found), {})
         return self._finish(job, *self._denoise_whole(job, found))
 
-    def _denoise_in_blocks(self, job: Job, why: InBlocks) -> pipeline.Result:
+    def _denoise_in_blocks(self, job: Job, why: InBlocks) -> Result:
         from tkma_cli.outofcore.run import denoise_in_blocks, find_obstacle, needs_whole_image
 
         extras = {
@@ -84,59 +116,59 @@ class Denoiser:
         source, target = job.source, job.target
         if obstacle := obstacles[0] if obstacles else find_obstacle(source, target, self.solver):
             raise UsageError(f"{source}: is solved in blocks, {why.reason}, where {obstacle}.")
-        return denoise_in_blocks(source, target, self.options, self.solver, self.resources, why)
+        return denoise_in_blocks(
+            source, target, self.stages.mask, self.options, self.solver, self.resources, why
+        )
 
-    def _denoise_whole(self, job: Job, image: ImageFile) -> tuple[pipeline.Result, Record]:
+    def _denoise_whole(self, job: Job, image: ImageFile) -> tuple[Result, Record]:
         scenes = read_scenes(job.source, image, self.image, self.run.seed)
-        image = replace(image, pictures=[scene.picture for scene in scenes])
+        pictures = [output_picture(scene, self.options, self._mask) for scene in scenes]
+        image = replace(image, pictures=pictures)
         check_output(image, job, self.outputs.quality)
-        outs, results = [blank_result(scene) for scene in scenes], []
-        solver = self.solver.shared_by(len(scenes))
+        # Scores are those of the unrounded result.
+        outs = [
+            np.full(one.pixels.shape, np.nan) if self._is_scored else one.pixels for one in pictures
+        ]
+        solver, results = self.solver.shared_by(len(scenes)), []
         with self.display.table() as table:
-            for scene, out in zip(scenes, outs, strict=True):
-                x, workspace = scene.stack(scene.pixels), InMemory(table, scene.reference)
-                results.append(pipeline.run(x, scene.stack(out), self.options, solver, workspace))
-            result, scores = pipeline.Result.join(results), score(scenes, outs)
+            for scene, values in zip(scenes, outs, strict=True):
+                x, out = scene.stack(scene.pixels), scene.stack(values)
+                workspace = InMemory(solver.threads, table, scene.reference)
+                results.append(pipeline.run(x, out, self.options, solver, workspace, self._mask))
+            result, scores = Result.join(results), score(scenes, outs)
             last_row = table_row(result.solution.statistics, result.solution.certificate)
             table.show(last_row | {"PSNR": scores["psnr"]} if scores else last_row)
-        outs = list(map(in_file_type, scenes, outs))
-        write_output(image, outs, job, self.outputs.quality)
+        if self._is_scored:
+            for picture, values, scene in zip(pictures, outs, scenes, strict=True):
+                round_into(picture, values, scene)
+        write_output(image, job, self.outputs.quality)
         if self.outputs.preview is not None:
             from tkma_cli.commands.figures.preview import draw_preview
 
-            draw_preview(self.outputs.preview, scenes[0], outs[0])
+            draw_preview(self.outputs.preview, scenes[0], pictures[0].pixels)
         return result, scores
 
+    @property
+    def _is_scored(self) -> bool:
+        return self.image.reference is not None or self.image.add_noise is not None
+
     def _bytes_per_value(self) -> int:
-        in_tiles = self.solver.allows_tiles
-        scored = self.image.reference is not None or self.image.add_noise is not None
-        return max(_TILED_BYTES if in_tiles else _WHOLE_BYTES, _SCORING_BYTES * scored)
+        solving = _TILED_BYTES if self.solver.allows_tiles else _WHOLE_BYTES
+        copies = self.options.count_copies(self.stages.mask is not None)
+        return max(solving + _COPY_BYTES * copies, _SCORING_BYTES * self._is_scored)
 
-    def _finish(
-        self, job: Job, result: pipeline.Result, scores: Record
-    ) -> tuple[int, list[Record]]:
-        """Say in plain words what was done, and give the job's status and its report."""
-        target, certificate = output_name(job.target), result.solution.certificate
-        scored = f" PSNR {scores['psnr']:.2f} dB." if scores else ""
-        if scores.get("ssim") is not None:
-            scored += f" SSIM {scores['ssim']:.3f}."
-        self.display.say(
-            f"Wrote {target}. Its values moved by {certificate.change:.3g} on average (RMS), and "
-            f"are proved to be within {certificate.error_bound:.3g} of the exact answer. "
-            f"Solving took {result.seconds:.2f} s.{scored}"
-        )
+    def _finish(self, job: Job, result: Result, scores: Record) -> tuple[int, list[Record]]:
+        """Say what was done, and give the job's status and its report."""
+        target = output_name(job.target)
+        self.display.say(summary.describe(target, result, scores))
+        for hint in dict.fromkeys(result.hints):
+            self.display.say(hint)
+        has_changed = any(model.mu for model in result.models) or self.stages.mask is not None
+        self._best_would_help |= has_changed and not result.refined
         names = {"input": str(job.source), "output": str(job.target)}
-        record = {**names, **result.report(self.solver), **scores}
+        records: list[Record] = [{**names, **result.report(), **scores}]
         budget_only = self.stop.is_budget_only and self.image.max_error is None
-        if record["status"] == "converged" or (record["status"] == "limit" and budget_only):
-            return DONE, [record]
-        complain(f"{target}: {self._explain_shortfall(record)}", "Warning")
-        return TOLERANCE_NOT_MET, [record]
-
-    def _explain_shortfall(self, record: Record) -> str:
-        if record["status"] == "diverged":
-            return f"{self.method.method} diverged. Try its default parameters."
-        return (
-            f"the tolerance was not met in {record['iterations']:,} iterations. "
-            "Raise --max-iter or --max-evals, loosen the tolerance, or try --method fista."
-        )
+        if result.status == "converged" or (result.status == "limit" and budget_only):
+            return DONE, records
+        complain(f"{target}: {summary.explain_shortfall(result, self.solver.limits)}", "Warning")
+        return TOLERANCE_NOT_MET, records

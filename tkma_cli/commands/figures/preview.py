@@ -20,20 +20,20 @@ def check_preview(path: Path) -> None:
 def draw_preview(path: Path, scene: Scene, result: np.ndarray) -> None:
     """A picture too large to be drawn pixel for pixel gets an enlarged detail as well."""
     viewer = Viewer(scene)
-    planes = [viewer.noisy, viewer.plane(result)]
-
-    def after(noisy: np.ndarray, denoised: np.ndarray) -> np.ndarray:
-        # The result holds the file's own no-data value where the scene has NaN.
-        return viewer.tones(np.where(np.isfinite(noisy), denoised, np.nan))
+    denoised = viewer.plane(result)
+    # A pixel that is still missing holds the file's own no-data value.
+    is_missing = np.isnan(viewer.noisy) & (denoised == viewer.plane(scene.picture.pixels))
+    denoised = np.where(is_missing, np.nan, denoised)
+    planes = [viewer.noisy, denoised]
 
     def removed(noisy: np.ndarray, denoised: np.ndarray) -> np.ndarray:
-        return viewer.tones(noisy) - after(noisy, denoised)
+        return viewer.tones(noisy) - viewer.tones(denoised)
 
     gain = _choose_gain(removed(*map(thinned, planes)))
     window = find_detail(planes[1]) if max(viewer.noisy.shape[1:]) > LONGEST else None
     shots = [
         Shot.take("before", viewer.tones, planes[:1], window),
-        Shot.take("after", after, planes, window),
+        Shot.take("after", viewer.tones, planes[1:], window),
         Shot.take(
             "removed" if gain == 1 else f"removed, × {gain:,}",
             lambda *cuts: 0.5 + gain * removed(*cuts),

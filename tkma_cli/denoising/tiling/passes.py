@@ -17,6 +17,7 @@ from tkma_cli.denoising.tv.certificate import (
     FLOAT32_EVALUATIONS,
     Certificate,
     CertifiedStop,
+    StallTest,
     Tolerance,
 )
 from tkma_cli.denoising.tv.model import RofModel
@@ -65,6 +66,7 @@ def solve_in_passes(
     tolerance, limits = options.tolerance, options.limits
     assert tolerance is not None
     statistics, aim, number, idle = Statistics(), tolerance.tightened(_MARGIN), 0, 0
+    stall = StallTest()
     while True:
         stop = statistics.remainder(limits, _PASS_EVALUATIONS)
         precision = dtype if statistics.evaluations < FLOAT32_EVALUATIONS else np.dtype(np.float64)
@@ -72,21 +74,15 @@ def solve_in_passes(
         statistics = statistics.then(store.improve(this_pass))
         certificate = store.certify(this_pass, statistics)
         idle = idle + 1 if statistics.residual == 0 else 0
-        at_rest = idle > len(model.axis_weights)
-        if (
-            tolerance.is_met(certificate)
-            or statistics.diverged
-            or statistics.has_spent(limits)
-            or at_rest
-        ):
+        bound = certificate.error_bound
+        has_stalled = idle > len(model.axis_weights) or (
+            precision == np.float64 and stall(statistics.evaluations, bound, statistics.residual)
+        )
+        must_end = has_stalled or statistics.diverged or statistics.has_spent(limits)
+        if tolerance.is_met(certificate) or must_end:
             return statistics, certificate
         number += 1
-        aim = Tolerance(
-            max(
-                tolerance.allowed(certificate) * _MARGIN**number,
-                certificate.error_bound * _PROGRESS,
-            )
-        )
+        aim = Tolerance(max(tolerance.allowed(certificate) * _MARGIN**number, bound * _PROGRESS))
 
 
 def improve_tile(

@@ -20,10 +20,10 @@ class Tile:
     kept: Box
 
 
-def tile_size(shape: tuple[int, ...]) -> tuple[int, ...]:
+def tile_size(shape: tuple[int, ...], values: int | None = None) -> tuple[int, ...]:
     """Lengths that cut (channels, *space) evenly into tiles as near to cubes as it allows."""
     channels, *space = shape
-    room = _TILE_VALUES[len(space)] / channels
+    room = (values or _TILE_VALUES[len(space)]) / channels
     size = list(space)
     # Short axes first, so that the room they do not use goes to the others.
     for done, axis in enumerate(sorted(range(len(space)), key=space.__getitem__)):
@@ -35,7 +35,7 @@ def tile_size(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def overlapping_tiles(space: tuple[int, ...], size: tuple[int, ...], halo: int) -> list[Tile]:
     """For the first pass: each is solved as an image of its own, and its halo is thrown away."""
-    windows = ((grow(core, halo, halo, space), core) for core in _cut(space, size))
+    windows = ((grow(core, halo, halo, space), core) for core in cut(space, size))
     return [Tile(window, window, core) for window, core in windows]
 
 
@@ -45,7 +45,7 @@ def shifted_tiles(space: tuple[int, ...], size: tuple[int, ...], number: int) ->
     The cuts shift with each pass, so that any (axes + 1) passes in a row free every pixel.
     """
     tiles = []
-    for core in _cut(space, size, shift=number % (len(space) + 1) / (len(space) + 1)):
+    for core in cut(space, size, shift=number % (len(space) + 1) / (len(space) + 1)):
         free = tuple(slice(part.start + (part.start > 0), part.stop) for part in core)
         if all(part.start < part.stop for part in free):
             tiles.append(Tile(grow(core, 0, 1, space), free, free))
@@ -54,10 +54,10 @@ def shifted_tiles(space: tuple[int, ...], size: tuple[int, ...], number: int) ->
 
 def certifying_tiles(space: tuple[int, ...], size: tuple[int, ...]) -> list[Tile]:
     """For the certificate, which needs one pixel around each tile."""
-    return [Tile(grow(core, 1, 1, space), core, core) for core in _cut(space, size)]
+    return [Tile(grow(core, 1, 1, space), core, core) for core in cut(space, size)]
 
 
-def _cut(space: tuple[int, ...], size: tuple[int, ...], shift: float = 0) -> list[Box]:
+def cut(space: tuple[int, ...], size: tuple[int, ...], shift: float = 0) -> list[Box]:
     def pieces(length: int, step: int) -> list[slice]:
         inner = range(int(shift * step) or step, length, step) if step < length else ()
         return [slice(*ends) for ends in pairwise((0, *inner, length))]

@@ -16,6 +16,8 @@ from tkma_cli.engine.driver import Progress
 DEFAULT_SHARE = 0.03
 # After this many evaluations, a float32 run that has not converged goes on in float64.
 FLOAT32_EVALUATIONS = 4000
+# A run has stalled if nothing falls to this share while its evaluations double, plus some more.
+_LEAST_PROGRESS, _PATIENCE = 0.98, 1000
 
 
 @dataclass(frozen=True)
@@ -83,17 +85,37 @@ class Tolerance:
         return 4 * stall <= expected and 1e-30 < mu < 1e30 and size < 1e30
 
 
+class StallTest:
+    """Whether a run has come to the limit of its precision, so that more work is of no use."""
+
+    def __init__(self) -> None:
+        self._bound = self._residual = math.inf
+        self._last_progress = 0
+
+    def __call__(self, evaluations: int, bound: float, residual: float) -> bool:
+        # With a large μ the bound can stand still for long, but the residual then keeps falling.
+        if bound < _LEAST_PROGRESS * self._bound or residual < _LEAST_PROGRESS * self._residual:
+            self._bound, self._residual = min(self._bound, bound), min(self._residual, residual)
+            self._last_progress = evaluations
+        return evaluations >= 2 * self._last_progress + _PATIENCE
+
+
 class CertifiedStop:
     """The driver's `accept`: whether the error bound meets the tolerance.
 
     A certificate costs about one evaluation, so it is computed first after `first` evaluations,
-    and then only when the bound could have fallen far enough.
+    and then only when the bound could have fallen far enough. With `stall`, it also ends a run
+    that has stalled.
     """
 
     def __init__(
-        self, certify: Callable[[np.ndarray], Certificate], tolerance: Tolerance, first: int = 1
+        self,
+        certify: Callable[[np.ndarray], Certificate],
+        tolerance: Tolerance,
+        first: int = 1,
+        stall: StallTest | None = None,
     ) -> None:
-        self._certify, self._goal = certify, tolerance
+        self._certify, self._tolerance, self._stall = certify, tolerance, stall
         self._due: float = first
         self.latest = Certificate()
 
@@ -101,9 +123,11 @@ class CertifiedStop:
         if now.evaluations < self._due and now.step.residual > 0:
             return False
         certificate = self.latest = self._certify(now.step.Tx)
-        if self._goal.is_met(certificate):
+        if self._tolerance.is_met(certificate):
             return True
-        allowed = self._goal.allowed(certificate)
+        if self._stall and self._stall(now.evaluations, certificate.error_bound, now.step.residual):
+            return True
+        allowed = self._tolerance.allowed(certificate)
         shortfall = certificate.error_bound / allowed if allowed else math.inf
         # The bound seldom falls faster than evaluations^-1.5, so no earlier check could pass.
         self._due = now.evaluations * max(1.05, min(shortfall ** (1 / 1.5), 3.0))

@@ -8,7 +8,12 @@ from typing import Self
 import numpy as np
 
 from tkma_cli.denoising.tiling.tiles import tile_size
-from tkma_cli.denoising.tv.certificate import FLOAT32_EVALUATIONS, Certificate, CertifiedStop
+from tkma_cli.denoising.tv.certificate import (
+    FLOAT32_EVALUATIONS,
+    Certificate,
+    CertifiedStop,
+    StallTest,
+)
 from tkma_cli.denoising.tv.gradient import GradientProblem, choose_step
 from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.monitor import Monitor
@@ -244,11 +249,9 @@ def _run_phase(
             image, certificate = problem.finish(now.step.Tx)
             monitor.show(before.then(Statistics.of(now)), certificate, image)
 
-    tolerance = options.tolerance
-    accept = (
-        CertifiedStop(problem.estimate, tolerance.tightened(_ESTIMATE_MARGIN))
-        if tolerance
-        else None
-    )
+    accept = None
+    if options.tolerance is not None:
+        aim = options.tolerance.tightened(_ESTIMATE_MARGIN)
+        accept = CertifiedStop(problem.estimate, aim, stall=StallTest())
     ended = run(options.method, problem, problem.start, stop, accept=accept, watch=callback)
     return ended.step.Tx, before.then(Statistics.of(ended))

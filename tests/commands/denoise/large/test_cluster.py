@@ -52,6 +52,15 @@ def test_a_tiff_on_the_cluster(client, in_blocks, volume, expected):
     np.testing.assert_array_equal(tifffile.imread("out.tif"), expected)
 
 
+def test_every_stage_on_the_cluster(client, in_blocks, zarr, noisy):
+    zarr.create_array("flat.zarr", data=noisy((24, 40), "f4"))
+    np.save("mask.npy", np.eye(24, 40))
+    stages = ("flat.zarr", "--best", "--noise", "photon", "--mask", "mask.npy")
+    in_blocks(*stages, "-o", "local.zarr", tile=(24, 20))
+    assert in_blocks(*stages, "-o", "out.zarr", *on(client), tile=(24, 20)).status == 0
+    np.testing.assert_array_equal(zarr.open("out.zarr")[:], zarr.open("local.zarr")[:])
+
+
 def test_the_same_result_when_a_worker_dies(client, in_blocks, watch_tasks, zarr, expected):
     worker = psutil.Process(min(client.run(os.getpid).values()))
 

@@ -1,0 +1,1 @@
+"""What the pipeline does to an image before and after minimising its total variation."""
