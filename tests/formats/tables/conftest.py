@@ -23,7 +23,7 @@ class Files:
         path = content if isinstance(content, Path) else self.folder / name
         if path is not content:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return self._listening(read_matrix, path, Hints(**hints))
+        return self.listening(read_matrix, path, Hints(**hints))
 
     def values(self, content, **hints):
         """The matrix as lists, with None in its holes."""
@@ -40,14 +40,14 @@ class Files:
             model = SimpleNamespace(predict_rows=lambda start, stop: full[start:stop])
             writer.write_completed(target, matrix, model)
             return target.path
-        table = matrix.to_table()
+        table = self.listening(matrix.to_table)
         holes = np.nonzero(np.isnan(table.numbers))
         text = {column.name: np.flatnonzero(column.codes < 0) for column in table.text}
         new = {
             name: (text[name], np.full(len(text[name]), x)) for name, x in (labels or {}).items()
         }
         values = np.full(len(holes[0]), float(value))
-        self.counts = self._listening(writer.write_filled, target, matrix, *holes, values, new)
+        self.counts = self.listening(writer.write_filled, target, matrix, *holes, values, new)
         return target.path
 
     def target(self, matrix, to):
@@ -57,7 +57,7 @@ class Files:
         """Whether one warning has all the words."""
         return any(all(word in warning for word in words) for warning in self.warnings)
 
-    def _listening(self, function, *arguments):
+    def listening(self, function, *arguments):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", Caution)
             result = function(*arguments)

@@ -112,7 +112,12 @@ def test_a_cut_off_file_is_damaged_but_a_bug_is_not(files, monkeypatch):
     with pytest.raises(InputError, match=r"damaged or cut off.*Parquet"):
         files.read(content[:-9])
     monkeypatch.setattr(
-        "tkma_cli.formats.tables.layout.table.find_roles", lambda *_: pa.array(["x"]).cast("int8")
+        "tkma_cli.formats.tables.table.reading.find_roles", lambda *_: pa.array(["x"]).cast("int8")
     )
     with pytest.raises(pa.ArrowInvalid):
         files.read(content)
+
+
+def test_ids_that_pandas_stored_as_floats_are_written_in_full(files):
+    table = pa.table({"ean": [4006381333931.0, None, 4006381333948.0], "a": [1.5, 2, None]})
+    assert files.fill(as_parquet(table)).read_text("utf-8").splitlines()[1] == "4006381333931,1.5"

@@ -17,7 +17,7 @@ def test_intervals_have_the_ids_and_the_rounding_of_the_fills(files):
     target = files.target(matrix, "ranges.csv")
     writer.write_intervals(target, matrix, [tuple(map(np.array, block))])
     lines = ["row;column;value;low;high", "Bo;a;2,123;1,01235;3,2", "Cy;b;500;500;612,35"]
-    assert target.path.read_text().splitlines() == lines
+    assert target.path.read_text("utf-8").splitlines() == lines
 
 
 def test_no_intervals_still_give_the_five_columns(files):

@@ -17,8 +17,8 @@ from tkma_cli.formats.tables.cells.numbers import (
     parse_numbers,
 )
 from tkma_cli.formats.tables.cells.spelling import UNIT, abridge
-from tkma_cli.formats.tables.layout.table import SheetTable
 from tkma_cli.formats.tables.sheet import count_of
+from tkma_cli.formats.tables.table.reading import SheetTable
 from tkma_cli.formats.tables.target import ARRAY_FORMATS, Target
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import warn
@@ -42,8 +42,7 @@ def write_converted(target: Target, table: SheetTable, fills: Mapping[int, Fill]
     has_footer = any(not column.is_blank[table.rows[-1] + 1 :].all() for column in table.columns)
     if table.sheet.has_more_than_table or (has_footer and target.format not in ("text", "xlsx")):
         warn(f"{target.path}: takes the table alone, without the rows or sheets around it.")
-    formulas = table.sheet.formulas
-    if count := sum((row, j) in formulas for j in fills if formulas for row in fills[j].rows):
+    if count := sum(table.sheet.are_formulas(fill.rows, j).sum() for j, fill in fills.items()):
         warn(
             f"{target.path}: has estimates for {count_of(count, 'formula')} with no value, or with "
             "one computed from a hole."

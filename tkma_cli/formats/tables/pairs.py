@@ -1,5 +1,5 @@
 """Moved: import from `reader`."""
 
-from tkma_cli.formats.tables.layout.pairs import Ids, Pairs
+from tkma_cli.formats.tables.triplets.pairs import Ids, Pairs
 
 __all__ = ["Ids", "Pairs"]

@@ -10,24 +10,29 @@ import pyarrow as pa
 from tkma_cli.completion.observed import Kind, Observed
 from tkma_cli.completion.tables.table import Table
 from tkma_cli.formats.tables.arrays.sheet import SparseFile
+from tkma_cli.formats.tables.cells.labels import warn_of_near_labels
 from tkma_cli.formats.tables.cells.names import fold
 from tkma_cli.formats.tables.cells.numbers import Markers, parse_numbers
 from tkma_cli.formats.tables.cells.sentinels import warn_of_sentinels
 from tkma_cli.formats.tables.cells.spelling import abridge
 from tkma_cli.formats.tables.cells.style import Style, find_style
 from tkma_cli.formats.tables.hints import Hints
-from tkma_cli.formats.tables.layout.categories import encode_text, name_text_columns
-from tkma_cli.formats.tables.layout.checks import not_finite
-from tkma_cli.formats.tables.layout.dates import find_times
-from tkma_cli.formats.tables.layout.pairs import Ids, Pairs, read_pairs
-from tkma_cli.formats.tables.layout.repeats import settle_repeats, warn_of_near_ids
-from tkma_cli.formats.tables.layout.table import SheetTable, numbered, read_table
-from tkma_cli.formats.tables.layout.triplets import find_triplets, triplet_columns, unused_columns
 from tkma_cli.formats.tables.opening import open_matrix
 from tkma_cli.formats.tables.sheet import Sheet, count_of
 from tkma_cli.formats.tables.startup import keep_pandas_out
+from tkma_cli.formats.tables.table.categories import encode_text, name_text_columns
+from tkma_cli.formats.tables.table.checks import not_finite
+from tkma_cli.formats.tables.table.dates import find_times
+from tkma_cli.formats.tables.table.reading import SheetTable, numbered, read_table
 from tkma_cli.formats.tables.text.dialect import Dialect
 from tkma_cli.formats.tables.text.sheet import TextSheet
+from tkma_cli.formats.tables.triplets.detection import (
+    find_triplets,
+    triplet_columns,
+    unused_columns,
+)
+from tkma_cli.formats.tables.triplets.pairs import Ids, Pairs, read_pairs
+from tkma_cli.formats.tables.triplets.repeats import settle_repeats
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import note, warn
 
@@ -177,7 +182,7 @@ def _from_triplets(sheet: Sheet, chosen: list[int], hints: Hints) -> Matrix:
     has_ratings = not _are_ones(cells.values)
     _announce_triplets(sheet, chosen, hints, pairs, has_ratings)
     for noun, ids in zip(names, (row_ids, column_ids), strict=False):
-        warn_of_near_ids(sheet.name, noun, ids)
+        warn_of_near_labels(sheet.name, f"{noun} ids", ids)
     warn_of_sentinels(sheet.name, [(sheet.label(chosen[-1]), cells.values)])
 
     def describe(first: int, second: int) -> str:

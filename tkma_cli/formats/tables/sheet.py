@@ -72,6 +72,11 @@ class Sheet(ABC):
         """The number of holes in each of the file's other sheets."""
         return {}
 
+    def are_formulas(self, rows: np.ndarray, column: int) -> np.ndarray:
+        if not self.formulas:
+            return np.zeros(len(rows), bool)
+        return np.array([(row, column) in self.formulas for row in rows.tolist()], bool)
+
     def number_of(self, row: int) -> int:
         """A row's line or row number, as an editor shows it."""
         return row + self.first_index

@@ -1,6 +1,7 @@
 """Results in files: a filled table, a whole matrix, or a list of predictions."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -12,12 +13,17 @@ from tkma_cli.formats.tables.arrays.sheet import write_array, write_sparse
 from tkma_cli.formats.tables.cells.fill import Fill
 from tkma_cli.formats.tables.cells.numbers import as_integers
 from tkma_cli.formats.tables.cells.spelling import abridge
-from tkma_cli.formats.tables.cells.style import Style, find_style
+from tkma_cli.formats.tables.cells.style import Style
 from tkma_cli.formats.tables.conversion import check_conversion, write_converted
-from tkma_cli.formats.tables.layout.categories import name_text_columns
-from tkma_cli.formats.tables.layout.table import SheetTable
 from tkma_cli.formats.tables.reader import PLAIN_HEADER, Matrix
 from tkma_cli.formats.tables.sheet import count_of
+from tkma_cli.formats.tables.table.filling import (
+    Labels,
+    fill_labels,
+    fill_numbers,
+    warn_of_holes_left,
+)
+from tkma_cli.formats.tables.table.reading import SheetTable
 from tkma_cli.formats.tables.target import ARRAY_FORMATS, Target
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.memory import format_bytes, require_memory
@@ -60,7 +66,7 @@ def write_filled(
     rows: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
-    labels: Mapping[str, tuple[np.ndarray, np.ndarray]] | None = None,
+    labels: Labels | None = None,
     spreads: np.ndarray | None = None,
 ) -> dict[str, int]:
     """Write a table with `values` in the holes at (rows, columns) of its matrix.
@@ -70,99 +76,57 @@ def write_filled(
     """
     table = matrix.table
     assert table is not None
-    sheet, fills = table.sheet, {}
-    order = np.lexsort((rows, columns))
-    starts = np.searchsorted(columns[order], np.arange(len(matrix.column_ids) + 1))
-    for j, place in table.places.items():
-        if (at := order[starts[place] : starts[place + 1]]).size:
-            # Whole fills keep an integer column from becoming floats, which would lose digits.
-            new = np.round(values[at]) if table.columns[j].is_long.any() else values[at]
-            fills[j] = Fill(table.rows[rows[at]], new, _column_style(table, j, spreads))
-    names = name_text_columns(table)
-    for name, (places, new) in (labels or {}).items():
-        fills[names[name]] = Fill(table.rows[places], np.asarray(new)).select(np.argsort(places))
-    is_in_place = target.format == sheet.format and (
+    fills = {j: fill for j, fill, _ in fill_numbers(table, rows, columns, values, spreads)}
+    fills = {j: fill for j, fill in (fills | fill_labels(table, labels or {})).items() if fill}
+    if target.format == matrix.format and (
         target.format != "text" or target.dialect == matrix.dialect
-    )
-    fills = _keep_holes(table, fills, skips_formulas=is_in_place)
-    if is_in_place:
-        with target.open() as stream:
-            sheet.write_filled(stream, fills)
+    ):
+        fills = _write_in_place(target, table, fills)
     else:
         write_converted(target, table, fills)
-    _warn_of_holes_left(table, fills, in_place=is_in_place)
-    counts: dict[str, int] = {}
+    warn_of_holes_left(table, fills)
+    counts: Counter[str] = Counter()
     for j in sorted(fills):
-        counts[sheet.label(j)] = counts.get(sheet.label(j), 0) + len(fills[j].rows)
-    return counts
+        counts[table.sheet.label(j)] += len(fills[j])
+    return dict(counts)
 
 
-def _column_style(table: SheetTable, j: int, spreads: np.ndarray | None) -> Style:
-    column = table.columns[j]
-    spread = None if spreads is None else float(spreads[table.places[j]])
-    return find_style(table.values(j), column.cells.take(table.rows), column.mark, spread)
-
-
-def _keep_holes(
-    table: SheetTable, fills: Mapping[int, Fill], *, skips_formulas: bool
-) -> dict[int, Fill]:
-    """Drop the fills of cells under a merge and, in their own workbook, of formulas."""
-    kept = {}
-    for j, fill in fills.items():
-        is_kept = np.isin(fill.rows, table.holes(j))
-        if skips_formulas and (formulas := table.sheet.formulas):
-            is_kept &= np.array([(row, j) not in formulas for row in fill.rows.tolist()], bool)
-        if is_kept.any():
-            kept[j] = fill.select(is_kept)
+def _write_in_place(target: Target, table: SheetTable, fills: dict[int, Fill]) -> dict[int, Fill]:
+    """Write the input again with its holes filled, and return the fills that it took."""
+    sheet = table.sheet
+    kept = {j: fill.select(~sheet.are_formulas(fill.rows, j)) for j, fill in fills.items()}
+    kept = {j: fill for j, fill in kept.items() if fill}
+    with target.open() as stream:
+        sheet.write_filled(stream, kept)
+    if count := sum(sheet.are_formulas(table.holes(j), j).sum() for j in range(sheet.width)):
+        warn(
+            f"{sheet.name}: left as they were: {count_of(count, 'formula')} with no value, or "
+            "with one computed from a hole. A spreadsheet recalculates them when it opens the file."
+        )
+    if others := [f"{title} ({n:,})" for title, n in sheet.count_other_holes().items() if n]:
+        warn(
+            f"{sheet.name}: other sheets keep their holes: {abridge(others)}. "
+            "Fill each with --sheet NAME."
+        )
     return kept
 
 
-def _warn_of_holes_left(table: SheetTable, fills: Mapping[int, Fill], *, in_place: bool) -> None:
-    sheet, left, formulas = table.sheet, {}, 0
-    for j, role in enumerate(table.roles):
-        holes = np.setdiff1d(table.holes(j), fills[j].rows if j in fills else [])
-        computed = sum((row, j) in sheet.formulas for row in holes) if sheet.formulas else 0
-        formulas += computed
-        if len(holes) > computed and (role != "empty" or j in table.text_columns):
-            left[j] = len(holes) - computed
-    if left:
-        counts = abridge([f"{sheet.label(j)} ({count:,})" for j, count in left.items()])
-        has_text = any(table.roles[j] == "text" for j in left)
-        way_out = " Only --best fills text, and only categories." if has_text else ""
-        warn(f"{sheet.name}: {count_of(sum(left.values()), 'hole')} not filled: {counts}.{way_out}")
-    if formulas and in_place:
-        warn(
-            f"{sheet.name}: left as they were: {count_of(formulas, 'formula')} with no value, or "
-            "with one computed from a hole. A spreadsheet recalculates them when it opens the file."
-        )
-    others = sheet.count_other_holes() if in_place else {}
-    if counts := abridge([f"{title} ({count:,})" for title, count in others.items() if count]):
-        warn(f"{sheet.name}: other sheets keep their holes: {counts}. Fill each with --sheet NAME.")
-
-
 def fill_holes(table: SheetTable, model: Any, *, is_saved: bool) -> dict[int, Fill]:
-    fills = {}
-    for j, place in table.places.items():
-        if (holes := np.flatnonzero(np.isnan(table.values(j)))).size:
-            style = _column_style(table, j, model.column_scales if is_saved else None)
-            predicted = model.predict(holes, np.full(len(holes), place))
-            fills[j] = Fill(table.rows[holes], predicted, style)
-    return fills
+    holes = [(np.flatnonzero(np.isnan(table.values(j))), k) for j, k in table.places.items()]
+    rows = np.concatenate([at for at, _ in holes])
+    columns = np.concatenate([np.full(len(at), k) for at, k in holes])
+    spreads = model.column_scales if is_saved else None
+    found = fill_numbers(table, rows, columns, model.predict(rows, columns), spreads)
+    return {j: fill for j, fill, _ in found}
 
 
-def write_table(target: Target, table: SheetTable, fills: Mapping[int, Fill]) -> None:
-    sheet = table.sheet
-    is_in_place = target.format == sheet.format and getattr(sheet, "dialect", None) in (
-        None,
-        target.dialect,
-    )
-    fills = _keep_holes(table, fills, skips_formulas=is_in_place)
-    if is_in_place:
-        with target.open() as stream:
-            sheet.write_filled(stream, fills)
+def write_table(target: Target, table: SheetTable, fills: dict[int, Fill]) -> None:
+    dialect = getattr(table.sheet, "dialect", None)
+    if target.format == table.sheet.format and dialect in (None, target.dialect):
+        fills = _write_in_place(target, table, fills)
     else:
         write_converted(target, table, fills)
-    _warn_of_holes_left(table, fills, in_place=is_in_place)
+    warn_of_holes_left(table, fills)
 
 
 def write_completed(target: Target, matrix: Matrix, model: RowPredictor) -> None:
@@ -201,18 +165,18 @@ def write_intervals(
     target: Target, matrix: Matrix, listing: Listing, spreads: np.ndarray | None = None
 ) -> None:
     """Write blocks of (rows, columns, values, low, high), each value rounded as its fill is."""
-    table = matrix.table
 
     def rounded() -> Listing:
-        for rows, columns, *numbers in listing:
-            result, is_fill = np.array(numbers, float), np.ones(len(rows), bool)
-            if table is None:
-                result = _round_interval(matrix.style, result)
-            for j, place in table.places.items() if table else ():
-                if table and (at := np.flatnonzero(columns == place)).size:
-                    result[:, at] = _round_interval(_column_style(table, j, spreads), result[:, at])
-                    is_fill[at] = np.isin(table.rows[rows[at]], table.holes(j))
-            yield rows[is_fill], columns[is_fill], *result[:, is_fill]
+        for rows, columns, *given in listing:
+            numbers = np.array(given, float)
+            if matrix.table is None:
+                yield rows, columns, *_round_interval(matrix.style, numbers)
+                continue
+            is_fill = np.zeros(len(rows), bool)
+            for _, fill, chosen in fill_numbers(matrix.table, rows, columns, numbers[0], spreads):
+                numbers[:, chosen] = _round_interval(fill.style or matrix.style, numbers[:, chosen])
+                is_fill[chosen] = True
+            yield rows[is_fill], columns[is_fill], *numbers[:, is_fill]
 
     write_list(target, matrix, rounded(), (*PLAIN_HEADER, "low", "high"), exact=True)
 

@@ -30,12 +30,12 @@ def test_a_numeric_marker_matches_by_value(files):
 def test_numbers_are_read_and_written_in_their_own_style(files, cells, values, filled):
     table = f"name\ta\nx\t{cells[0]}\ny\t{cells[1]}\nz\t\n"
     assert files.values(table) == [[values[0]], [values[1]], [None]]
-    assert files.fill(table, "out.tsv", 2500.5).read_text() == f"{table[:-1]}{filled}\n"
+    assert files.fill(table, "out.tsv", 2500.5).read_text("utf-8") == f"{table[:-1]}{filled}\n"
 
 
 def test_precision_follows_the_spread_of_a_column(files):
     table = "stars,grams,tiny\n1,3000,0.000000012\n5,5000,0.000000034\nNA,NA,NA\n"
-    last = files.fill(table, value=1 / 3).read_text().splitlines()[-1]
+    last = files.fill(table, value=1 / 3).read_text("utf-8").splitlines()[-1]
     assert last == "0.33,0,0.33333333333"
 
 

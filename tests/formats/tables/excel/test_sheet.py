@@ -57,7 +57,7 @@ def test_sheet_xml_may_have_prefixes_and_no_addresses():
 
 
 def test_a_workbook_becomes_text(files):
-    lines = files.fill(make_workbook(), name="in.xlsx").read_text().splitlines()
+    lines = files.fill(make_workbook(), name="in.xlsx").read_text("utf-8").splitlines()
     assert lines[:3] == ["code,day,a,b,twice", "007,2024-01-02,1.5,20,", "008,2024-01-03,2.5,30,"]
     assert any("takes the table alone" in warning for warning in files.warnings)
 
@@ -175,7 +175,7 @@ def test_a_column_of_formulas_that_all_read_a_hole_passes_through(files, formula
     rows = [["a", "b", "c"], *([*row, formula] for row in SMALL[1:])]
     content = with_results(workbook(rows, names={"amounts": "S1!$A$2:$A$4"}), b"7")
     assert files.read(content).column_ids.to_pylist() == ["a", "b"]
-    assert files.fill(content).read_text().splitlines()[2] == "2.5,4,7"
+    assert files.fill(content).read_text("utf-8").splitlines()[2] == "2.5,4,7"
 
 
 @pytest.mark.parametrize("old", [b"", b'<calcPr calcId="1"/>', b'<calcPr fullCalcOnLoad="0"/>'])

@@ -71,7 +71,7 @@ def test_any_spelling_gives_the_same_values_and_comes_back_as_it_was(files, spel
 def test_aligned_columns_keep_their_spaces(files):
     table = '  name    a   b\n  "A b" 1.5  20\n  Jo     NA  30 \n\n  Al\t3.25  40\n'
     assert files.values(table) == [[1.5, 20], [None, 30], [3.25, 40]]
-    assert files.fill(table, "out.txt").read_text() == table.replace("NA", "2.5")
+    assert files.fill(table, "out.txt").read_text("utf-8") == table.replace("NA", "2.5")
 
 
 def test_blocks_end_between_records(files, monkeypatch):
@@ -88,7 +88,7 @@ def test_gzip_goes_in_and_out(files):
 
 
 def test_a_short_line_ends_in_holes(files):
-    assert files.fill("a,b,c\n1,2,3\n4,5\n7,8,9\n").read_text().splitlines()[2] == "4,5,2.5"
+    assert files.fill("a,b,c\n1,2,3\n4,5\n7,8,9\n").read_text("utf-8").splitlines()[2] == "4,5,2.5"
     assert "line 3: has 2 cells" in files.warnings[0]
 
 

@@ -19,6 +19,9 @@ class Fill:
     values: np.ndarray
     style: Style | None = None
 
+    def __len__(self) -> int:
+        return len(self.rows)
+
     def select(self, chosen: np.ndarray | slice) -> "Fill":
         return Fill(self.rows[chosen], self.values[chosen], self.style)
 

@@ -68,6 +68,10 @@ def as_integers(cells: pa.Array) -> pa.Array:
 def as_text(cells: pa.Array) -> pa.Array:
     """Cells of any type as text. A null becomes the empty string."""
     text = None
+    if pa.types.is_float64(cells.type) and 1e10 <= (pc.max(cells).as_py() or 0) < 2**53:
+        # Arrow would give an exponent to long ids, which pandas stores as floats beside holes.
+        with suppress(pa.ArrowInvalid):
+            cells = cells.cast(pa.int64())
     if not isinstance(cells.type, pa.BaseExtensionType):
         with suppress(pa.ArrowNotImplementedError, pa.ArrowInvalid):
             text = cells.cast(pa.string())

@@ -59,11 +59,17 @@ class Style:
 
 
 def find_style(
-    values: np.ndarray, cells: pa.Array | None = None, mark: str = ".", spread: float | None = None
+    values: np.ndarray,
+    cells: pa.Array | None = None,
+    mark: str = ".",
+    spread: float | None = None,
+    *,
+    is_rounded: bool = False,
 ) -> Style:
     """The style of a column, from its values (NaN at holes) and the cells that spell them.
 
     `spread` replaces the values' standard deviation, which a few new rows do not show.
+    With `is_rounded`, the new values are whole, and need no more decimals than the others have.
     """
     known = np.flatnonzero(~np.isnan(values))
     sample = known[:: max(1, len(known) // _SAMPLE)]
@@ -90,7 +96,7 @@ def find_style(
         return Style(min(max(usual, math.ceil(digits), 3), 12), mark, exponent=letter or "e")
     groups = (_first(rf"\d([^\d{mark}eE])\d{{3}}", cell) for cell in decorated)
     return Style(
-        decimals=max(fewest, min(usual, most)),
+        decimals=max(0 if is_rounded else fewest, min(usual, most)),
         mark=mark,
         keeps_zeros=min(places) == max(places) > 0,
         group=next(filter(None, groups), ""),

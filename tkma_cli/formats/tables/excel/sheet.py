@@ -18,8 +18,8 @@ from tkma_cli.formats.tables.cells.spelling import is_hole, is_number
 from tkma_cli.formats.tables.excel.book import Book, Row
 from tkma_cli.formats.tables.excel.formulas import Cell, Formulas
 from tkma_cli.formats.tables.excel.patching import ask_to_recalculate, fill_cells
+from tkma_cli.formats.tables.header.detection import find_header
 from tkma_cli.formats.tables.hints import Hints
-from tkma_cli.formats.tables.layout.header import find_header
 from tkma_cli.formats.tables.sheet import Merge, Sheet
 from tkma_cli.runtime.errors import InputError
 

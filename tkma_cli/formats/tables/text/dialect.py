@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tkma_cli.formats.tables.cells.spelling import is_number
-from tkma_cli.formats.tables.layout.header import usual_width
+from tkma_cli.formats.tables.header.detection import usual_width
 from tkma_cli.formats.tables.text.encoding import Encoding, mend
 
 # The first wins a tie, so those that are rare in ordinary text come first.
@@ -109,16 +109,18 @@ def find_dialect(head: bytes, separator: str | None, encoding: Encoding) -> Dial
     return Dialect(separator, line_end[0].decode() if line_end else "\n", encoding)
 
 
-def _score(head: bytes, separator: str) -> tuple[float, int]:
+def _score(head: bytes, separator: str) -> tuple[int, int]:
     """How much of the text falls into numbers when it is cut here, and how many rows agree."""
     if separator.encode() not in head:
         return 0, 0
     dialect = Dialect(separator)
-    rows = [row for row in map(dialect.cells, dialect.records(head)) if len(row) > 1]
+    lines = [row for row in map(dialect.cells, dialect.records(head)) if any(row)]
+    rows = [row for row in lines if len(row) > 1]
     numbers = [cell for row in rows for cell in row if is_number(cell)]
     width = usual_width(rows)
     agreeing = sum(len(row) == width for row in rows)
     covered = sum(len(cell.replace(" ", "")) for cell in numbers)
-    if separator == " " and len(numbers) <= len(rows):
-        return min(covered, 0.5), agreeing  # "Item 1,5" is cut at its comma.
+    # Spaces also stand within labels, such as "Toy Story 2", and so need more evidence.
+    if separator == " " and (len(numbers) <= len(rows) or agreeing < len(lines) / 2):
+        covered = 0
     return covered, agreeing

@@ -14,8 +14,8 @@ import pyarrow as pa
 from pyarrow import csv
 
 from tkma_cli.formats.tables.cells.fill import Fill
+from tkma_cli.formats.tables.header.detection import find_header, is_blank, is_remark, usual_width
 from tkma_cli.formats.tables.hints import SEPARATOR_NAMES, Hints
-from tkma_cli.formats.tables.layout.header import find_header, is_blank, is_remark, usual_width
 from tkma_cli.formats.tables.sheet import Sheet, require_table_memory
 from tkma_cli.formats.tables.text.dialect import find_dialect, is_unclosed
 from tkma_cli.formats.tables.text.encoding import as_utf8, mend, size_of

@@ -1,8 +1,9 @@
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from tkma_cli.formats.tables.hints import Hints
-from tkma_cli.formats.tables.reader import read_listed
+from tkma_cli.formats.tables.reader import Ids, read_listed
 from tkma_cli.formats.tables.text import sheet as text
 from tkma_cli.runtime.errors import InputError
 
@@ -141,6 +142,16 @@ def test_pairs_with_no_ratings(files, caplog, header, rest):
     assert (test.values.tolist(), test.has_ratings) == ([1] * 6, rest == ",1")
 
 
+def test_titles_with_spaces_and_numbers_do_not_set_the_separator(files):
+    matrix = files.read("user,item\nal,Toy Story 2\nbo,2001 A Space Odyssey 4 K\nbo,Apollo 13\n")
+    assert ("bo", "Apollo 13") in cells_of(matrix)
+
+
+def test_an_id_in_a_second_file_may_have_become_a_float():
+    ids = Ids(pa.array(["7.0", "Zoe\u0301", "07"]), np.arange(3))
+    assert ids.within(pa.array(["Zoé", "7"])).tolist() == [1, 0, -1]
+
+
 def test_two_columns_of_numbers_are_pairs_only_on_evidence(files):
     content = "1,10\n1,20\n2,10\n3,30\n"
     assert files.read(content).kind == "table"
@@ -158,12 +169,12 @@ def test_ids_that_are_nearly_alike_are_named(files):
     users = ["Zoé", "Zoe\u0301", "FLO", "Flo", "Max", "12", "12.0"]
     matrix = files.read("user,item,rating\n" + "".join(f"{user},x,3\n" for user in users))
     assert matrix.observed.shape[0] == 7
-    assert files.warned("user ids", "3 cases", "'FLO' and 'Flo'", r"Zoe\u0301", "'12' and '12.0'")
+    assert files.warned("user ids", "'FLO' and 'Flo'", r"Zoe\u0301", "'12' and '12.0'")
 
 
 def test_a_further_column_is_kept_or_named(files):
     lines = [f"{s},{w},{s}{w},2.{w}\n" for s in range(1, 4) for w in range(1, 4)]
     full = "store,week,sales,price\n" + "".join(lines)
-    assert files.fill(full).read_text() == full
+    assert files.fill(full).read_text("utf-8") == full
     assert files.read(full.removesuffix(lines[-1])).kind == "ratings"
     assert files.warned("column price is not used")

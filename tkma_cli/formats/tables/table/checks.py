@@ -5,8 +5,8 @@ import pyarrow.compute as pc
 
 from tkma_cli.formats.tables.cells.numbers import is_text
 from tkma_cli.formats.tables.cells.spelling import UNIT, is_number
-from tkma_cli.formats.tables.layout.columns import Column
 from tkma_cli.formats.tables.sheet import Sheet
+from tkma_cli.formats.tables.table.columns import Column
 from tkma_cli.runtime.errors import InputError
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from tkma_cli.formats.tables.cells.names import fold
 from tkma_cli.formats.tables.cells.spelling import is_number
-from tkma_cli.formats.tables.layout.columns import Column
 from tkma_cli.formats.tables.sheet import Sheet, count_of
+from tkma_cli.formats.tables.table.columns import Column
 from tkma_cli.runtime.messages import note, warn
 
 TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average)\s*:?", re.IGNORECASE)

@@ -14,8 +14,8 @@ from tkma_cli.formats.tables.cells.names import (
 )
 from tkma_cli.formats.tables.cells.numbers import is_text, trimmed
 from tkma_cli.formats.tables.cells.times import YEARS, are_day_numbers, are_times, are_unix_times
-from tkma_cli.formats.tables.layout.columns import Column
 from tkma_cli.formats.tables.sheet import Sheet
+from tkma_cli.formats.tables.table.columns import Column
 
 # A column is still numeric if words are this rare in it, or are one or two markers.
 _STRAY_SHARE = 0.1
@@ -76,7 +76,7 @@ def _are_ids(name: str, column: Column, known: np.ndarray, is_full: bool) -> boo
 
 
 def _has_leading_zeros(column: Column) -> bool:
-    cells = column.cells[:1000]
+    cells = column.cells
     return is_text(cells) and bool(pc.any(pc.match_substring_regex(cells, r"^ *0\d+ *$")).as_py())
 
 

@@ -3,7 +3,7 @@ import pytest
 
 def test_a_day_written_as_one_number_is_not_filled(files):
     table = "when,a\n20240131,1\n,2\n20240202,3\n20240203,4\n"
-    assert files.fill(table).read_text() == table
+    assert files.fill(table).read_text("utf-8") == table
 
 
 def test_ids_dates_and_text_pass_through(files):

@@ -8,9 +8,9 @@ from tkma_cli.formats.tables.cells.names import COLUMN, ROW, VALUE, fold, names_
 from tkma_cli.formats.tables.cells.numbers import Markers, as_mask, parse_numbers, trimmed
 from tkma_cli.formats.tables.cells.times import are_unix_times
 from tkma_cli.formats.tables.hints import Hints
-from tkma_cli.formats.tables.layout.columns import Column
-from tkma_cli.formats.tables.layout.roles import find_role
 from tkma_cli.formats.tables.sheet import Sheet, count_of
+from tkma_cli.formats.tables.table.columns import Column
+from tkma_cli.formats.tables.table.roles import find_role
 from tkma_cli.runtime.errors import InputError
 
 _WIDEST_UNNAMED, _MOST_UNUSED = 5, 12

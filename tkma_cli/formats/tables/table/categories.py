@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow.compute as pc
 
 from tkma_cli.completion.tables.table import TextColumn
+from tkma_cli.formats.tables.cells.labels import warn_of_near_labels
 from tkma_cli.formats.tables.cells.numbers import trimmed
-from tkma_cli.formats.tables.layout.table import SheetTable
+from tkma_cli.formats.tables.table.reading import SheetTable
 
 
 def name_text_columns(table: SheetTable) -> dict[str, int]:
@@ -30,4 +31,6 @@ def encode_text(table: SheetTable, name: str, j: int) -> TextColumn:
     text = pc.if_else(column.is_hole[sources], None, trimmed(column.cells).take(sources))
     coded = text.dictionary_encode()
     codes = np.array(coded.indices.fill_null(-1))
+    if 2 * len(coded.dictionary) <= len(codes):  # Free text and ids are not modelled.
+        warn_of_near_labels(table.sheet.name, f"labels in column {name}", coded.dictionary)
     return TextColumn(name, codes, tuple(coded.dictionary.to_pylist()))

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tkma_cli.formats.tables.cells.labels import normalised
 from tkma_cli.formats.tables.cells.numbers import (
     Markers,
     as_mask,
@@ -18,9 +19,9 @@ from tkma_cli.formats.tables.cells.numbers import (
 )
 from tkma_cli.formats.tables.cells.style import Style, find_style
 from tkma_cli.formats.tables.hints import Hints
-from tkma_cli.formats.tables.layout.checks import not_a_number, not_finite
-from tkma_cli.formats.tables.layout.rows import TOTAL
 from tkma_cli.formats.tables.sheet import Sheet, count_of, require_list_memory
+from tkma_cli.formats.tables.table.checks import not_a_number, not_finite
+from tkma_cli.formats.tables.table.rows import TOTAL
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import note, warn
 
@@ -36,8 +37,7 @@ class Ids:
         """Each line's place among the known ids, or −1."""
         places = pc.index_in(self.names, known)
         if places.null_count:
-            composed = (pc.utf8_normalize(ids, "NFC") for ids in (self.names, known))
-            places = pc.coalesce(places, pc.index_in(*composed))
+            places = pc.coalesce(places, pc.index_in(normalised(self.names), normalised(known)))
         return np.asarray(places.fill_null(-1))[self.codes]
 
 

@@ -11,11 +11,11 @@ from tkma_cli.formats.tables.cells.numbers import as_mask, decoded, is_text, tri
 from tkma_cli.formats.tables.cells.sentinels import warn_of_sentinels
 from tkma_cli.formats.tables.cells.spelling import abridge
 from tkma_cli.formats.tables.hints import Hints
-from tkma_cli.formats.tables.layout.checks import check_numbers
-from tkma_cli.formats.tables.layout.columns import Column, match_names, parse_columns
-from tkma_cli.formats.tables.layout.roles import find_roles
-from tkma_cli.formats.tables.layout.rows import find_data_rows
 from tkma_cli.formats.tables.sheet import Sheet, count_of
+from tkma_cli.formats.tables.table.checks import check_numbers
+from tkma_cli.formats.tables.table.columns import Column, match_names, parse_columns
+from tkma_cli.formats.tables.table.roles import find_roles
+from tkma_cli.formats.tables.table.rows import find_data_rows
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import note, warn
 

@@ -3,7 +3,7 @@ import pytest
 
 def test_an_empty_column_and_a_blank_row_stay_with_a_warning(files):
     table = "a,b,c\n1,,2\n,,\n3,,\n5,,9\n"
-    assert files.fill(table).read_text() == "a,b,c\n1,,2\n,,\n3,,2.5\n5,,9\n"
+    assert files.fill(table).read_text("utf-8") == "a,b,c\n1,,2\n,,\n3,,2.5\n5,,9\n"
     assert "line 3: is blank" in files.warnings[0]
     assert "left empty: b" in files.warnings[1]
 
@@ -61,3 +61,13 @@ def test_holes_that_stay_are_counted_by_column(files):
 def test_a_row_is_named_by_its_line_and_label(files):
     matrix = files.read("Title\n\nname,a\nAl,1\n\nBo,\nCy,2\n")
     assert matrix.name_row(1).endswith("in.csv, line 6 (Bo)")
+
+
+def test_labels_that_are_nearly_alike_are_named(files):
+    files.listening(files.read("sex,x\n" + "Male,1\nmale,2\nFemale,\n" * 2).to_table)
+    assert files.warned("labels in column sex", "'Male' and 'male'")
+
+
+def test_whole_fills_have_the_decimals_of_their_column(files):
+    table = "a,b\n1.0,1\n2.0,2\nNA,NA\n"
+    assert files.fill(table, value=2).read_text("utf-8") == table.replace("NA,NA", "2.0,2")

@@ -8,8 +8,8 @@ from itertools import pairwise, zip_longest
 from tkma_cli.formats.tables.cells.names import fold, names_an_id, triplet_part
 from tkma_cli.formats.tables.cells.spelling import is_hole, is_number
 from tkma_cli.formats.tables.cells.times import YEARS
+from tkma_cli.formats.tables.header.levels import Row, count_levels, join_levels, name_index
 from tkma_cli.formats.tables.hints import Hints
-from tkma_cli.formats.tables.layout.levels import Row, count_levels, join_levels, name_index
 
 _LABEL_NAMES = ("name", "label", "sample", "gene", "country", "date", "time", "year")
 

@@ -7,7 +7,7 @@ import numpy as np
 from tkma_cli.formats.tables.cells.names import fold
 from tkma_cli.formats.tables.cells.numbers import trimmed
 from tkma_cli.formats.tables.cells.times import DAY, MONTHS, are_day_numbers, parse_times
-from tkma_cli.formats.tables.layout.table import SheetTable
+from tkma_cli.formats.tables.table.reading import SheetTable
 from tkma_cli.runtime.messages import note
 
 _YEAR = 365.25 * DAY
