@@ -7,7 +7,7 @@ MATRIX_ITERATIONS ?= 1000
 
 IMAGES = cameraman lighthouse
 MATRICES = rank30 rank50
-METHODS = --methods tkma,picard,fast-km,halpern,adaptive-halpern,fista --t 0.5 --s 1
+METHODS = --methods tkma,picard,fast-km,halpern,adaptive-halpern,fista,inertial-tkma --t 0.5 --s 1
 
 quote = '$(subst ','\'',$1)'
 # The shell does not expand the ~ of an argument such as CAMERAMAN=~/cameraman.png everywhere.

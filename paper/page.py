@@ -24,7 +24,8 @@ _PAGE = """# The paper's experiments, as measured in this run
 
 The paper is He, Li, Lin and Han, *A Two-step Krasnosel'skiĭ-Mann Algorithm with Adaptive Momentum
 and Its Applications to Image Denoising and Matrix Completion*. Its five methods are TKMA, Picard,
-Fast KM and the two Halperns. FISTA is added here; its T takes a step half as long.
+Fast KM and the two Halperns. FISTA and inertial TKMA are not the paper's, and are added here.
+FISTA's T takes a step half as long.
 An iteration of TKMA evaluates T twice, and one of any other method once.
 
 ## Verdicts

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 IMAGES = ("cameraman", "lighthouse")
 MATRICES = ("rank30", "rank50")
-# By their names in a report. All but the last are the paper's.
+# By their names in a report. All but the last two are the paper's.
 METHODS = {
     "tkma": "TKMA",
     "picard": "Picard",
@@ -17,8 +17,9 @@ METHODS = {
     "halpern": "Halpern",
     "adaptive-halpern": "Adaptive Halpern",
     "fista": "FISTA",
+    "inertial-tkma": "Inertial TKMA (not the paper's)",
 }
-RIVALS = tuple(name for name in METHODS if name not in ("tkma", "fista"))
+RIVALS = ("picard", "fast-km", "halpern", "adaptive-halpern")
 
 Report = dict[str, Any]
 

@@ -78,6 +78,15 @@ def by_hand_fista(T, x):
         yield (z := x + (tau_before - 1) / tau * (x - before))
 
 
+def by_hand_inertial_tkma(T, x, t):
+    """Its first steps, which the safeguard leaves alone."""
+    z, k = x, 0
+    for _ in range(4):
+        before, x = x, next(by_hand_tkma(T, z, t))
+        k = 1 if (z - x) @ (x - before) > 0 else k + 1
+        yield (z := x + (k - 1) / (k + 2) * (x - before))
+
+
 CASES = {
     "tkma": (by_hand_tkma, {"t": 0.3}),
     "picard": (by_hand_picard, {}),
@@ -86,6 +95,7 @@ CASES = {
     "halpern": (by_hand_halpern, {}),
     "adaptive-halpern": (by_hand_adaptive_halpern, {}),
     "fista": (by_hand_fista, {}),
+    "inertial-tkma": (by_hand_inertial_tkma, {"t": 0.3}),
 }
 
 
@@ -136,6 +146,38 @@ def test_tkma_never_moves_away_from_a_fixed_point(seed, a, share):
 def test_tkma_converges_within_the_bound_on_t(seed, a, share):
     T, _, x0 = averaged(seed, a)
     assert solve(T, x0, t=share * min(1, safe_t(a)), tol=1e-2).status == "converged"
+
+
+@pytest.mark.parametrize("angle", [0.3, 1, 2, 3])
+@pytest.mark.parametrize("a", [0.2, 0.5])
+def test_inertial_tkma_falls_back_on_a_rotation(a, angle):
+    def T(z):
+        return (1 - a + a * np.exp(1j * angle)) * z
+
+    solved = solve(T, [1j], "inertial-tkma", max_iter=5000)
+    assert solved.status == "converged"
+    assert abs(solved.x[0]) < 1e-6
+
+
+def test_momentum_without_the_safeguard_diverges_on_a_rotation():
+    assert solve(lambda z: (1 + np.exp(0.3j)) / 2 * z, [1j], "fista").status == "diverged"
+
+
+@given(seeds, st.floats(0.3, 0.7), unit)
+def test_inertial_tkma_converges_where_tkma_does(seed, a, share):
+    T, _, x0 = averaged(seed, a)
+    t = share * min(1, safe_t(a))
+    assert solve(T, x0, "inertial-tkma", t=t, tol=1e-2).status == "converged"
+
+
+def test_inertial_tkma_is_quick_on_an_ill_conditioned_gradient_step():
+    curvatures = np.geomspace(1e-3, 1.99, 50)
+    plain, inertial = (
+        solve(lambda x: x - curvatures * x, np.ones(50), method)
+        for method in ("tkma", "inertial-tkma")
+    )
+    assert norm(inertial.x) < 1e-4
+    assert inertial.evaluations < plain.evaluations / 8
 
 
 @given(seeds, st.floats(0.2, 0.5), unit)

@@ -42,11 +42,37 @@ def tkma(T: Operator[V], x: V, t: float) -> Iterator[Step[V]]:
     """x ← (1−t)·T²x + t·(Tx + θr), with r = Tx − x and θ = ⟨r, T²x − Tx⟩ / ‖r‖²."""
     theta = None
     while True:
-        Tx = T(x)
-        yield (step := pair(T, x, Tx, theta))
-        TTx = T(Tx)
-        theta = T.inner(Tx, x, TTx, Tx) / step.squared_residual
-        x = T.combine((1 - t, TTx), (t * (1 + theta), Tx), (-t * theta, x))
+        yield (step := pair(T, x, T(x), theta))
+        x, theta = _tkma_step(T, step, t)
+
+
+def _tkma_step(T: Operator[V], step: Step[V], t: float) -> tuple[V, float]:
+    x, Tx, TTx = step.x, step.Tx, T(step.Tx)
+    theta = T.inner(Tx, x, TTx, Tx) / step.squared_residual
+    return T.combine((1 - t, TTx), (t * (1 + theta), Tx), (-t * theta, x)), theta
+
+
+def inertial_tkma(T: Operator[V], x: V, t: float) -> Iterator[Step[V]]:
+    """x⁺ = TKMA's step from z, z⁺ = x⁺ + (k−1)/(k+2)·(x⁺ − x); restarts as FISTA does.
+
+    Momentum is used only while the residual is under a ceiling, which falls to 0 if it is used
+    without end. Above the ceiling, the steps are plain TKMA's.
+    """
+    z, theta, k, uses = x, None, 0, 0
+    ceiling = least = math.inf
+    while True:
+        yield (step := pair(T, z, T(z), theta))
+        x_next, theta = _tkma_step(T, step, t)
+        least = min(least, step.residual)
+        if step.residual <= ceiling:
+            uses += 1
+            ceiling = min(ceiling * math.sqrt(uses / (uses + 1)), 4 * step.residual)
+            k = 1 if k == 0 or T.inner(z, x_next, x_next, x) > 0 else k + 1
+        elif k > 0:
+            k, ceiling = 0, min(ceiling, least) / 2
+        weight = (k - 1) / (k + 2)
+        z = T.combine((1 + weight, x_next), (-weight, x)) if k > 1 else x_next
+        x = x_next
 
 
 def picard(T: Operator[V], x: V) -> Iterator[Step[V]]:
@@ -120,8 +146,8 @@ class Method:
     name: str
     iterate: Callable[..., Iterator[Step[Any]]]
     parameters: Mapping[str, float] = field(default_factory=dict)
-    # It needs a step of at most 1/L, and no over-relaxation.
-    needs_short_step: bool = False
+    needs_short_step: bool = False  # of at most 1/L
+    allows_over_relaxation: bool = True
 
 
 METHODS = {
@@ -133,7 +159,8 @@ METHODS = {
         Method("fast-km", fast_km, {"s": 1.0, "alpha": 50.0}),
         Method("halpern", halpern),
         Method("adaptive-halpern", adaptive_halpern),
-        Method("fista", fista, needs_short_step=True),
+        Method("fista", fista, needs_short_step=True, allows_over_relaxation=False),
+        Method("inertial-tkma", inertial_tkma, {"t": 0.5}, allows_over_relaxation=False),
     )
 }
 

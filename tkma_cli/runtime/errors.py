@@ -14,7 +14,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
-_WORD = r"(?:an)?isotropic|colour|gradient|sweep|fista|gaussian|photon|speckle|[TCZYXS]{2,}"
+_WORD = r"(?:an)?isotropic|colour|gradient|sweep|fista|inertial-tkma|gaussian|photon|speckle|[TCZYXS]{2,}"
 _FLAG = re.compile(
     rf"(?<![\w-])--(no-)?([a-z][a-z-]*)(?: (?:({_NUMBER}(?:,{_NUMBER})*)|({_WORD}))\b)?"
 )

@@ -7,7 +7,7 @@ from tkma_cli.commands.compare import comparison as meeting
 from tkma_cli.commands.compare import images
 from tkma_cli.engine.methods import METHODS
 
-RACE = ("compare", "denoise", "noisy.npy", "--mu", 10, "--report", "-")
+COMPARE = ("compare", "denoise", "noisy.npy", "--mu", 10, "--report", "-")
 KEYS = {"status", "method", "operator", "iterations", "evaluations", "seconds", "objective"}
 KEYS |= {"residual", "mu", "tv", "error_bound"}
 
@@ -32,7 +32,7 @@ def papers_operator(x, mu, lam):
 
 
 def test_every_method_reports_after_the_same_evaluations(tkma, noisy):
-    done = tkma(*RACE, "--max-evals", 20, "--reference", "clean.npy")
+    done = tkma(*COMPARE, "--max-evals", 20, "--reference", "clean.npy")
     assert done.status == 0
     assert [report["method"] for report in done.reports] == list(METHODS)
     for report in done.reports:
@@ -45,7 +45,7 @@ def test_every_method_reports_after_the_same_evaluations(tkma, noisy):
 
 def test_history_follows_the_papers_formulas_through_thinning(tkma, noisy, steps):
     tkma(
-        *RACE,
+        *COMPARE,
         "--mu",
         60,
         "--methods",
@@ -82,7 +82,7 @@ def test_history_follows_the_papers_formulas_through_thinning(tkma, noisy, steps
 
 
 def test_a_budget_within_an_iteration_is_judged_by_its_last_evaluation(tkma, noisy, steps):
-    done = tkma(*RACE, "--methods", "tkma,picard", "--max-evals", 2, "--history", "h.csv")
+    done = tkma(*COMPARE, "--methods", "tkma,picard", "--max-evals", 2, "--history", "h.csv")
     T, y, objective = papers_operator(noisy, 10, 0.999 / 4)
     assert [one["objective"] for one in done.reports] == pytest.approx([objective(T(T(y)))] * 2)
     assert [row["relative_change"] for row in steps("tkma")] == ["", ""]
@@ -90,7 +90,7 @@ def test_a_budget_within_an_iteration_is_judged_by_its_last_evaluation(tkma, noi
 
 def test_a_list_races_a_method_against_itself(tkma, noisy):
     done = tkma(
-        *RACE, "--methods", "km,tkma", "--t", "0.2,0.8,0.2", "--relax", 0.7, "--max-iter", 3
+        *COMPARE, "--methods", "km,tkma", "--t", "0.2,0.8,0.2", "--relax", 0.7, "--max-iter", 3
     )
     assert [one["label"] for one in done.reports] == ["km", "tkma t=0.2", "tkma t=0.8"]
     assert [one.get("t", one.get("relax")) for one in done.reports] == [0.7, 0.2, 0.8]
@@ -99,7 +99,7 @@ def test_a_list_races_a_method_against_itself(tkma, noisy):
 
 def test_a_diverging_method_does_not_end_the_comparison(tkma, noisy, tmp_path):
     done = tkma(
-        *RACE, "--methods", "fast-km,fista", "--s", 50, "--tol", 1e-6, "-o", "comparison.png"
+        *COMPARE, "--methods", "fast-km,fista", "--s", 50, "--tol", 1e-6, "-o", "comparison.png"
     )
     assert done.status == 0
     assert [one["status"] for one in done.reports] == ["diverged", "converged"]
@@ -109,7 +109,7 @@ def test_a_diverging_method_does_not_end_the_comparison(tkma, noisy, tmp_path):
 
 def test_a_long_step_is_shortened_for_fista_alone(tkma, noisy):
     both = ("--methods", "picard,fista", "--max-iter", 5)
-    long, short = (tkma(*RACE, *both, "--lam", lam) for lam in (0.24, 0.999 / 8))
+    long, short = (tkma(*COMPARE, *both, "--lam", lam) for lam in (0.24, 0.999 / 8))
     assert "too long a step for fista" in long.stderr
     assert "too long" not in short.stderr
     assert long.reports[0]["objective"] != short.reports[0]["objective"]
@@ -117,12 +117,12 @@ def test_a_long_step_is_shortened_for_fista_alone(tkma, noisy):
 
 
 def test_a_comparison_without_a_budget_ends(tkma, noisy, monkeypatch):
-    assert tkma(*RACE, "--methods", "halpern").reports[0]["evaluations"] == 500
+    assert tkma(*COMPARE, "--methods", "halpern").reports[0]["evaluations"] == 500
     monkeypatch.setattr(images.ImageProblem, "default_max_iter", 70)
-    done = tkma(*RACE, "--methods", "halpern", "--tol", 1e-12)
+    done = tkma(*COMPARE, "--methods", "halpern", "--tol", 1e-12)
     assert (done.status, done.reports[0]["iterations"]) == (0, 70)
     monkeypatch.setattr(meeting, "_TOLERANCE_SECONDS", 1e-9)
-    assert tkma(*RACE, "--methods", "halpern", "--tol", 1e-12).reports[0]["iterations"] == 0
+    assert tkma(*COMPARE, "--methods", "halpern", "--tol", 1e-12).reports[0]["iterations"] == 0
 
 
 def test_the_clock_stands_still_for_statistics(tkma, noisy, monkeypatch):
@@ -131,13 +131,13 @@ def test_the_clock_stands_still_for_statistics(tkma, noisy, monkeypatch):
     monkeypatch.setattr(
         images._ImageSetup, "statistics", lambda *given: calls.append(1) or statistics(*given)
     )
-    done = tkma(*RACE, "--methods", "km", "--max-iter", 9, "--history", "h.csv")
+    done = tkma(*COMPARE, "--methods", "km", "--max-iter", 9, "--history", "h.csv")
     assert len(calls) >= 10
     assert done.reports[0]["seconds"] == 0
 
 
 def test_max_error_is_a_tolerance(tkma, noisy):
-    for report in tkma(*RACE, "--methods", "tkma,fista", "--max-error", 0.05).reports:
+    for report in tkma(*COMPARE, "--methods", "tkma,fista", "--max-error", 0.05).reports:
         assert report["status"] == "converged"
         assert 0.005 < report["error_bound"] <= 0.05
 
@@ -170,7 +170,7 @@ def test_a_stack_is_one_problem_with_the_minimum_that_denoise_finds(tkma, noisy)
     ],
 )
 def test_a_mistake_is_refused_before_the_comparison(tkma, noisy, options, status, words):
-    done = tkma(*RACE, *options)
+    done = tkma(*COMPARE, *options)
     done.assert_refused(status, *words)
     assert "evals" not in done.stderr
 

@@ -5,7 +5,7 @@ import pytest
 from tkma_cli.completion.synthetic import generate
 
 GENERATED = ("--size", "14x12", "--rank", 2, "--observed", 0.6, "--report", "-")
-RACE = ("compare", "complete", *GENERATED)
+COMPARE = ("compare", "complete", *GENERATED)
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def test_the_methods_reach_cvxpys_minimum(tkma):
     minimum = cvxpy.Problem(cvxpy.Minimize(misfit), [cvxpy.normNuc(X) <= 8]).solve("CLARABEL")
     hidden = (truth.left @ truth.right.T)[mask == 0]
     error = np.linalg.norm(X.value[mask == 0] - hidden) / np.linalg.norm(hidden)
-    done = tkma(*RACE, "--radius", 8, "--tol", 1e-7, "--methods", "tkma,picard,fast-km,fista")
+    done = tkma(*COMPARE, "--radius", 8, "--tol", 1e-7, "--methods", "tkma,picard,fast-km,fista")
     assert len(done.reports) == 4
     for report in done.reports:
         assert (report["status"], report["radius"]) == ("converged", 8)
@@ -38,20 +38,20 @@ def test_the_methods_reach_cvxpys_minimum(tkma):
 
 def test_a_long_step_is_shortened_for_fista_alone(tkma):
     both = ("--penalty", 1, "--methods", "picard,fista", "--max-iter", 4)
-    long, short = (tkma(*RACE, *both, "--step", step) for step in (1.9, 1))
+    long, short = (tkma(*COMPARE, *both, "--step", step) for step in (1.9, 1))
     assert "too long for fista" in long.stderr
     assert long.reports[0]["objective"] != short.reports[0]["objective"]
     assert long.reports[1]["objective"] == short.reports[1]["objective"]
 
 
 def test_a_tolerance_that_halpern_never_reaches_is_given_up(tkma):
-    done = tkma(*RACE, "--radius", 8, "--methods", "halpern", "--tol", 1e-9)
+    done = tkma(*COMPARE, "--radius", 8, "--methods", "halpern", "--tol", 1e-9)
     assert (done.status, done.reports[0]["status"]) == (0, "limit")
     assert done.reports[0]["iterations"] == 1000
 
 
 def test_a_diverging_method_does_not_end_the_comparison(tkma):
-    done = tkma(*RACE, "--penalty", 1, "--methods", "fast-km", "--s", "1e6,1", "--tol", 1e-3)
+    done = tkma(*COMPARE, "--penalty", 1, "--methods", "fast-km", "--s", "1e6,1", "--tol", 1e-3)
     assert [report["status"] for report in done.reports] == ["diverged", "converged"]
 
 
@@ -74,4 +74,4 @@ def test_a_chosen_penalty_is_printed(tkma, ratings):
 
 def test_a_problem_must_be_named(tkma):
     tkma("compare", "complete", "--radius", 3).assert_refused(2, "--size")
-    tkma(*RACE, "--radius", 3, "--test", "test.csv").assert_refused(2, "--test")
+    tkma(*COMPARE, "--radius", 3, "--test", "test.csv").assert_refused(2, "--test")

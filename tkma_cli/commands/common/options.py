@@ -13,6 +13,7 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 from tkma_cli import __version__
+from tkma_cli.engine.methods import METHODS
 from tkma_cli.runtime.errors import check_count
 
 
@@ -65,12 +66,7 @@ Version = Annotated[
 
 @dataclass(frozen=True)
 class MethodOptions:
-    method: Annotated[
-        str,
-        Option(
-            metavar="NAME", help="tkma, picard, km, fast-km, halpern, adaptive-halpern or fista."
-        ),
-    ] = "tkma"
+    method: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")] = "tkma"
     t: Annotated[float | None, Option("--t", help="TKMA's weight, in (0, 1). Default: 0.5.")] = None
     s: Annotated[float | None, Option("--s", help="Fast KM's step, above 0. Default: 1.")] = None
     alpha: Annotated[float | None, Option(help="Fast KM's α, above 2. Default: 50.")] = None

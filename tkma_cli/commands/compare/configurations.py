@@ -20,18 +20,15 @@ def list_configurations(options: CompareOptions) -> list[Configuration]:
     names = list(METHODS) if asked == "all" else split_names(asked)
     for name in names:
         check_choice("--methods", name, METHODS)
-    configurations = []
+    taken = {key for name in names for key in METHODS[name].parameters}
     for method in METHODS.values():
-        listed = _listed_values(method, options)
-        if method.name in names:
-            configurations += _variants(method.name, listed)
-        elif listed:
-            key = next(iter(listed))
+        if strays := [key for key in _listed_values(method, options) if key not in taken]:
             raise UsageError(
-                f"--{key} belongs to {method.name}, which is not compared. "
-                f"Add it to --methods, or leave out --{key}."
+                f"--{strays[0]} belongs to {method.name}, which is not compared. "
+                f"Add it to --methods, or leave out --{strays[0]}."
             )
-    return sorted(configurations, key=lambda configuration: names.index(configuration.method.name))
+    listed = {name: _listed_values(METHODS[name], options) for name in names}
+    return [one for name in names for one in _variants(name, listed[name])]
 
 
 def _listed_values(method: Method, options: CompareOptions) -> dict[str, list[float]]:

@@ -6,6 +6,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from tkma_cli.engine.methods import METHODS
+
 ImagePath = Annotated[
     Path, Argument(metavar="IMAGE", help="An image, or - for standard input.", show_default=False)
 ]
@@ -27,7 +29,7 @@ class CompareOptions:
             "--methods",
             "--method",
             metavar="A,B,…",
-            help="Any of tkma, picard, km, fast-km, halpern, adaptive-halpern and fista.",
+            help=f"Any of {', '.join(METHODS)}.",
         ),
     ] = "all"
     t: Annotated[
