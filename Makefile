@@ -34,8 +34,7 @@ examples: | $(DEV_READY)
 	$(PYTHON) -m docs.examples
 
 samples: | $(READY)
-	$(PYTHON) sample_data/make_images.py
-	$(PYTHON) sample_data/make_matrices.py
+	set -e; for script in sample_data/make_*.py; do $(PYTHON) $$script; done
 
 # Compiled to bytecode first, as an installed package is.
 bench: | $(PEERS_READY)
