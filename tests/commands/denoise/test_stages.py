@@ -53,10 +53,10 @@ def test_a_run_that_changes_nothing_says_so(tkma):
 
 @pytest.mark.parametrize("scored", [(), ("--reference", "in.tif")])
 def test_rounding_that_loses_the_signal_is_warned_of(tkma, scored):
-    counts = np.random.default_rng(0).poisson(0.3, (64, 64)).astype(np.uint16)
+    counts = np.random.default_rng(0).poisson(CLEAN / 400).astype(np.uint16)
     tifffile.imwrite("in.tif", counts)
-    assert "--dtype float32" in tkma("denoise", "in.tif", "-q", *scored).stderr
-    assert not tkma("denoise", "in.tif", "-q", *scored, "--dtype", "float32").stderr
+    assert "--dtype float32" in tkma("denoise", "in.tif", "-q", "--mu", 1, *scored).stderr
+    assert not tkma("denoise", "in.tif", "-q", "--mu", 1, *scored, "--dtype", "float32").stderr
     result = tifffile.imread("in.denoised.tif")
     assert result.dtype == np.float32
     assert result.mean() == pytest.approx(counts.mean(), rel=0.02)

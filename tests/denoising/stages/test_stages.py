@@ -95,10 +95,9 @@ def test_known_pixels_stay_exactly_at_mu_0(shapes, random, best):
 def test_a_hole_wider_than_a_tile_has_no_seam(monkeypatch):
     y, x = np.indices((40, 300))
     image = np.where(abs(x - 150) < 90, np.nan, x + 20 * np.sin(y / 9))
-    whole = denoise(image, 0, fill_missing=True).image
     monkeypatch.setattr(workspace, "_LARGE_TILE", 40 * 50)
-    np.testing.assert_allclose(denoise(image, 0, fill_missing=True).image, whole, atol=2)
-    assert np.isfinite(whole).all()
+    filled = denoise(image, 0, fill_missing=True).image
+    assert abs(np.diff(filled)[:, 49::50] - 1).max() < 1  # The ramp's slope, across the seams.
 
 
 def test_a_frame_with_nothing_known_is_left_with_a_warning():

@@ -8,15 +8,17 @@ from scipy import ndimage
 
 from tkma_cli.denoising.patches.inpainting import inpaint
 from tkma_cli.denoising.patches.refinement import halo
+from tkma_cli.denoising.patches.smooth import fill_smoothly
 from tkma_cli.denoising.stack import Stack
 from tkma_cli.denoising.stages.views import HOLE
+from tkma_cli.denoising.tiling.tiles import grow
+from tkma_cli.denoising.tv.problem import crop
 from tkma_cli.denoising.workspace import Counts, TileTask, Workspace
+from tkma_cli.runtime.boxes import overlap, within
 from tkma_cli.runtime.messages import note, warn
 
-# The fill of a hole that is narrower than this depends only on pixels nearby.
-_WIDE = 15
-# A tile's window stops growing around a wide hole once it has this many values.
-_MOST_VALUES = 2**22
+# The area that is read around a tile's wide holes stops growing once it has this many pixels.
+_MOST_PIXELS = 2**22
 
 
 def fill_holes(x: Stack, best: bool, sigmas: Sequence[float], workspace: Workspace) -> Stack:
@@ -37,13 +39,8 @@ def _fill(
     if not holes.any():
         return tile, {}
     margin = halo(len(task.box))
-    window = task.read(x, margin)
-    # Tiles that share a wide hole must each see all of it, or their fills would not meet.
-    while window.size < _MOST_VALUES and _cuts_wide_hole(
-        window, task, margin, x.layout.frame_shape
-    ):
-        margin *= 2
-        window = task.read(x, margin)
+    is_whole_frame = tile.shape == x.layout.frame_shape
+    window = task.read(x, margin) if is_whole_frame else _with_wide_holes_filled(x, task, margin)
     filled = inpaint(
         np.where(window == HOLE, np.nan, window),
         window == HOLE,
@@ -58,20 +55,30 @@ def _fill(
     return tile, {"filled": int(holes.any(axis=0).sum()) - left, "left": left}
 
 
-def _cuts_wide_hole(
-    window: np.ndarray, task: TileTask, margin: int, frame_shape: tuple[int, ...]
-) -> bool:
-    """Whether a wide hole of the tile reaches a side of the window that lies inside the frame."""
-    sides = [
-        (axis, side)
-        for axis, (start, length) in enumerate(
-            zip(task.origin(margin), window.shape[1:], strict=True)
-        )
-        for side, is_inside in ((0, start > 0), (-1, start + length < frame_shape[1 + axis]))
-        if is_inside
-    ]
-    if not sides:
-        return False
-    labels, _ = ndimage.label(ndimage.minimum_filter((window == HOLE).any(axis=0), _WIDE))
-    own = np.setdiff1d(task.crop(labels, margin), 0)
-    return any(np.isin(labels.take(side, axis), own).any() for axis, side in sides)
+def _with_wide_holes_filled(x: Stack, task: TileTask, margin: int) -> np.ndarray:
+    """The tile and its margin, with a smooth fill in the middle of each wide hole.
+
+    That fill depends on pixels beyond the margin. So that tiles meet, each makes it from the same
+    box: the one around the hole.
+    """
+    space = x.layout.frame_shape[1:]
+    window, reach = grow(task.box, margin, margin, space), margin
+    while True:
+        area, values = grow(task.box, reach, reach, space), task.read(x, reach)
+        middles = ndimage.minimum_filter((values == HOLE).any(axis=0), 2 * (margin // 3) + 1)
+        labels, _ = ndimage.label(middles)
+        extents, boxes = ndimage.find_objects(labels), {}
+        for label in np.setdiff1d(labels[within(window, area)], 0):
+            spans = zip(extents[label - 1], area, strict=True)
+            extent = tuple(slice(at.start + part.start, at.start + part.stop) for part, at in spans)
+            boxes[label] = grow(extent, margin, margin, space)
+        if all(overlap(box, area) == box for box in boxes.values()) or labels.size >= _MOST_PIXELS:
+            break
+        reach *= 2
+    filled = values.copy()
+    for label, box in boxes.items():
+        inner = within(overlap(box, area), area)
+        holes = crop(values, inner) == HOLE
+        smooth = fill_smoothly(crop(values, inner), holes)
+        np.copyto(crop(filled, inner), smooth, where=holes & (labels[inner] == label))
+    return crop(filled, within(window, area))
