@@ -24,15 +24,15 @@ from tkma_cli.denoising.options import Options, per_channel
 from tkma_cli.denoising.result import Result
 from tkma_cli.denoising.stack import Stack, float_type
 from tkma_cli.denoising.stages import fill_values
-from tkma_cli.denoising.stages.finishing import Finish, check_rounding, copy, keep_missing
+from tkma_cli.denoising.stages.finishing import Finish, check_rounding
 from tkma_cli.denoising.stages.outliers import replace_outliers
 from tkma_cli.denoising.stages.stabilising import stabilise
-from tkma_cli.denoising.stages.views import Marked, Mask, View, join_mosaic, split_mosaic
+from tkma_cli.denoising.stages.views import Marked, Mask, View, split_mosaic
 from tkma_cli.denoising.tv.gradient import choose_step
 from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.options import SolverOptions
 from tkma_cli.denoising.weight.selection import choose_mu
-from tkma_cli.denoising.workspace import TileFunction, Workspace
+from tkma_cli.denoising.workspace import Workspace, store
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import note
 from tkma_cli.runtime.threads import Workers
@@ -53,16 +53,12 @@ def run(
 
     Missing values stay as they are, and where they are NaN, `out` keeps what it holds.
     """
-    x = marked = mark_unknown(image, mask, options.fill_missing, workspace)
-    if has_planes := _is_mosaic(x, options):
-        note(
-            "Found a raw Bayer mosaic, and took its four planes as colours. --axes turns that off."
-        )
-        x = split_mosaic(x)
+    marked = mark_unknown(image, mask, options.fill_missing, workspace)
+    noisy = _split_if_mosaic(marked, options)
+    has_planes = noisy is not marked
     outliers = 0
     if options.replaces_outliers:
-        x, outliers = replace_outliers(x, options.seed, workspace)
-    noisy = x
+        noisy, outliers = replace_outliers(noisy, options.seed, workspace)
     x, stabilisers = stabilise(noisy, options, workspace)
     models, noises = choose_models(x, options, solver, is_repeatable=x is noisy and not has_planes)
 
@@ -73,36 +69,29 @@ def run(
         sigmas = [noise.sigma for noise in noises] or [0.0] * len(models)
         x = fill_holes(x, options.best, sigmas, workspace)
     elif isinstance(x.values, View):
-        view, x = x, workspace.allocate("marked", x, x.values.dtype)
-        workspace.apply("marking missing values", partial(copy, view), x)
+        x = store("marking missing values", x, workspace)
     if x is image and not options.best:
         solution = workspace.minimise(x, models, solver, out)
     else:
         guide = workspace.allocate("guide", x, float_type(x.values.dtype))
         solution = workspace.minimise(x, models, solver, guide)
         to_remove = [noise.scaled(options.factor) for noise in noises] if options.best else []
-        finish: TileFunction = Finish(noisy, x, guide, stabilisers, to_remove)
-        label = "refining" if options.best else "finishing"
-        if has_planes:
-            planes = workspace.allocate("planes", x, guide.values.dtype)
-            workspace.apply(label, finish, planes, uses_threads=options.best)
-            label, finish = "joining the planes", partial(copy, join_mosaic(planes, image.layout))
-        workspace.apply(label, partial(keep_missing, finish, image), out, uses_threads=options.best)
+        Finish(noisy, x, guide, stabilisers, to_remove).write(image, out, workspace)
     seconds = time.perf_counter() - began - solution.loading
 
     if out.values.dtype.kind in "iu" and solution.certificate.change < _FEW_LEVELS:
         check_rounding(marked if has_planes else noisy, out)
     return Result(
-        solution,
-        solution.status(solver),
-        solver.method.name,
-        seconds,
-        options.best,
-        outliers,
-        models,
-        [stabiliser.kind for stabiliser in stabilisers],
-        [noise.sigma for noise in noises] or [None] * len(models),
-        _find_hints(noisy, options) if options.hints else [],
+        solution=solution,
+        status=solution.status(solver),
+        method=solver.method.name,
+        seconds=seconds,
+        refined=options.best,
+        outliers=outliers,
+        models=models,
+        kinds=[stabiliser.kind for stabiliser in stabilisers],
+        sigmas=[noise.sigma for noise in noises] or [None] * len(models),
+        hints=_find_hints(noisy, options) if options.hints else [],
     )
 
 
@@ -171,11 +160,13 @@ def choose_models(
     return models, noises
 
 
-def _is_mosaic(x: Stack, options: Options) -> bool:
+def _split_if_mosaic(x: Stack, options: Options) -> Stack:
     """`--axes` and `--mu` state the problem, so that is then taken as it is."""
-    is_plane = "S" not in x.layout.axes and x.layout.space == "YX" and len(x.channels) == 1
     is_open = options.axes is None and options.mu is None
-    return is_plane and is_open and "Y" in x.layout.axes and is_mosaic(x.frame(0, 0))
+    if not (is_open and x.layout.axes.replace("T", "") == "YX" and is_mosaic(x.frame(0, 0))):
+        return x
+    note("Found a raw Bayer mosaic, and took its four planes as colours. --axes turns that off.")
+    return split_mosaic(x)
 
 
 def _find_hints(x: Stack, options: Options) -> list[str]:

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any, Protocol
 
@@ -75,6 +76,16 @@ class Workspace(Protocol):
         self, x: Stack, models: Sequence[RofModel], options: SolverOptions, out: Stack
     ) -> Solution:
         """Solve each channel's model, and write the result to `out`, in its type."""
+
+
+def copy_tile(x: Stack, task: TileTask) -> tuple[np.ndarray, Counts]:
+    return task.read(x), {}
+
+
+def store(name: str, view: Stack, workspace: Workspace) -> Stack:
+    stored = workspace.allocate(name, view, view.values.dtype)
+    workspace.apply(name, partial(copy_tile, view), stored)
+    return stored
 
 
 def blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from tkma_cli.denoising.noise.model import Noise
 from tkma_cli.denoising.noise.sample import sample_tiles
 from tkma_cli.denoising.stack import Stack
 from tkma_cli.denoising.stages.stabilising import Stabiliser, without_holes
-from tkma_cli.denoising.stages.views import Difference
-from tkma_cli.denoising.workspace import Counts, TileFunction, TileTask
+from tkma_cli.denoising.stages.views import Difference, join_mosaic
+from tkma_cli.denoising.workspace import Counts, TileFunction, TileTask, Workspace, copy_tile
 from tkma_cli.runtime.messages import warn
 
 # The share of the signal that rounding may add or remove without a warning.
@@ -30,7 +31,20 @@ class Finish:
     stabilisers: Sequence[Stabiliser]
     noises: Sequence[Noise]
 
-    def __call__(self, task: TileTask) -> tuple[np.ndarray, Counts]:
+    def write(self, original: Stack, out: Stack, workspace: Workspace) -> None:
+        """What is missing gets its `original` value. The planes of a mosaic are joined."""
+        function: TileFunction = self._tile
+        name, uses_threads = ("refining", True) if self.noises else ("finishing", False)
+        if self.guide.layout != out.layout:
+            planes = workspace.allocate("planes", self.guide, self.guide.values.dtype)
+            workspace.apply(name, function, planes, uses_threads)
+            name, function = (
+                "joining the planes",
+                partial(copy_tile, join_mosaic(planes, out.layout)),
+            )
+        workspace.apply(name, partial(_keep_missing, function, original), out, uses_threads)
+
+    def _tile(self, task: TileTask) -> tuple[np.ndarray, Counts]:
         stabiliser = self.stabilisers[task.channel]
         if self.noises and (noise := self.noises[task.channel]).sigma > 0:
             from tkma_cli.denoising.patches.refinement import halo, refine
@@ -48,11 +62,7 @@ class Finish:
         return task.crop(values, margin), {}
 
 
-def copy(x: Stack, task: TileTask) -> tuple[np.ndarray, Counts]:
-    return task.read(x), {}
-
-
-def keep_missing(
+def _keep_missing(
     function: TileFunction, original: Stack, task: TileTask
 ) -> tuple[np.ndarray, Counts]:
     """What `function` gives, with the original values where that is NaN."""

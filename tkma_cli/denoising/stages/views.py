@@ -12,7 +12,7 @@ import numpy as np
 
 from tkma_cli.denoising.axes import Layout
 from tkma_cli.denoising.stack import Stack, float_type
-from tkma_cli.runtime.boxes import Box, lengths
+from tkma_cli.runtime.boxes import Box, lengths, whole
 from tkma_cli.runtime.errors import InputError
 
 HOLE = np.inf
@@ -104,7 +104,7 @@ class _Planes(View):
         planes = np.full((*lengths(box[:-1]), 4), np.nan, self.dtype)
         for number, sites in enumerate(_sites(axes)):
             plane = values[sites]
-            planes[(*map(slice, plane.shape), number)] = plane
+            planes[..., number][whole(plane.shape)] = plane
         return planes[..., box[-1]]
 
 

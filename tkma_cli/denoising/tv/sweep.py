@@ -50,8 +50,8 @@ class SweepProblem(FusedSpace):
         self._box = box or tuple(slice(0, length) for length in x.shape[1:])
         self._slabs, self._rows = self._packing.spans(self._box)
         self._columns = self._packing.columns(self._box, self._dtype)
-        self._steps = self._columns * _step_size(model, len(x), method.needs_short_step)
-        self.sweeps = _FEWER_SWEEPS if method.needs_short_step else _SWEEPS
+        self._steps = self._columns * _step_size(model, len(x), method.allows_over_relaxation)
+        self.sweeps = _SWEEPS if method.allows_over_relaxation else _FEWER_SWEEPS
         channel_weights = model.channel_weights(len(x))
         self._constants = (
             tuple(map(self._dtype.type, model.axis_weights)),
@@ -146,9 +146,9 @@ class SweepProblem(FusedSpace):
 
 
 @cache
-def _step_size(model: RofModel, channels: int, needs_short_step: bool) -> float:
+def _step_size(model: RofModel, channels: int, over_relaxes: bool) -> float:
     """The over-relaxation factor ω, over the curvature of one pixel's subproblem."""
-    omega = 1.0 if needs_short_step else OVER_RELAXATION[model.tv]
+    omega = OVER_RELAXATION[model.tv] if over_relaxes else 1.0
     if model.tv == "anisotropic":
         return omega / 2
     weights = np.array(model.axis_weights)
