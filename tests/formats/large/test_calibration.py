@@ -199,3 +199,44 @@ def test_what_zarr_has_no_place_for_is_named(convert, ramp):
     said = convert("in.ome.tif", "out.ome.zarr")
     assert all(name in said for name in ("Plane", "Fluor", "GeoTIFF", "EXIF"))
     assert not convert("in.ome.tif", "out.ome.tif")
+
+
+@pytest.mark.parametrize("spacing", [None, {"Y": 2, "X": 3}])
+@pytest.mark.parametrize(
+    ("axes", "shape"),
+    [
+        ("YX", (1, 7)),
+        ("YXC", (6, 7, 1)),
+        ("YXC", (6, 7, 4)),
+        ("ZYXC", (5, 6, 7, 2)),
+        ("YXZ", (6, 7, 3)),
+        ("SYX", (3, 6, 7)),
+        ("TZYX", (1, 3, 6, 1)),
+        ("CYXS", (2, 6, 7, 3)),
+        ("TZTYX", (2, 4, 3, 6, 7)),
+    ],
+)
+def test_an_array_of_any_axes(convert, zarr, ramp, ome_pixels, axes, shape, spacing):
+    values = ramp(shape, "u1")
+    spacing = spacing | {"Z": 5} if spacing and "Z" in axes else spacing
+    zarr.create_array("in.zarr", data=values)
+    for target in ("out.tif", "out.ome.tif", "out.ome.zarr"):
+        said = convert("in.zarr", target, reading=(axes, spacing))
+    np.testing.assert_array_equal(tifffile.imread("out.tif").squeeze(), values.squeeze())
+    assert read_image(Path("out.tif")).pictures[0].spacing == pytest.approx(spacing or {})
+    pixels = ome_pixels("out.ome.tif")
+    assert (pixels.size_y, pixels.size_x) == (shape[axes.index("Y")], shape[axes.index("X")])
+    assert tifffile.imread("out.ome.tif").sum() == values.sum()
+    if axes in ("CYXS", "TZTYX"):
+        assert "plain array" in said
+    else:
+        (image,) = ngff_zarr.from_ngff_zarr("out.ome.zarr", validate=True).images
+        order = np.argsort(["TCZYX".index(axis) for axis in axes.replace("S", "C")])
+        np.testing.assert_array_equal(np.squeeze(image.data), values.transpose(order).squeeze())
+
+
+def test_a_comment_beside_the_layout_is_kept(convert, ramp):
+    tifffile.imwrite("in.tif", ramp((5, 6, 7)), description="dish 4")
+    assert not convert("in.tif", "out.ome.tif")
+    assert "<Description>dish 4<" in tifffile.tiffcomment("out.ome.tif")
+    assert "comment" in convert("in.tif", "out.zarr")

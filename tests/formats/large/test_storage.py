@@ -8,6 +8,7 @@ import pytest
 import tifffile
 
 from tkma_cli.formats.images import read_image
+from tkma_cli.formats.images.tiff import writer
 from tkma_cli.formats.large import tiff_boxes
 from tkma_cli.runtime.errors import InputError
 
@@ -175,3 +176,14 @@ def test_a_failed_write_gives_its_cause_and_leaves_nothing(convert, zarr, target
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, before)
     assert [path.name for path in Path().iterdir()] == ["in.zarr"]
+
+
+@pytest.mark.parametrize("options", [{}, {"byteorder": ">", "imagej": True}, {"tile": (48, 48)}])
+def test_a_file_that_may_outgrow_classic_tiff_is_bigtiff(convert, ramp, monkeypatch, options):
+    monkeypatch.setattr(writer, "_PIECE_BYTES", 1000)
+    monkeypatch.setattr(writer, "_MOST_CLASSIC_BYTES", 30_000)
+    tifffile.imwrite("in.tif", ramp((5, 50, 50)), **options)
+    convert("in.tif", "out.tif")
+    with tifffile.TiffFile("out.tif") as tiff:
+        assert tiff.is_bigtiff == ("tile" in options)  # by its padding
+        np.testing.assert_array_equal(tiff.asarray(), ramp((5, 50, 50)))

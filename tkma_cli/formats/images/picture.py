@@ -59,6 +59,8 @@ class Header:
         old: Any = self
         if not old.axes and axes == "YXC" and not spacing and old.shape[-1] in (1, 4):
             return self  # Writers take a bare array of this shape for a grey or RGBA photograph.
+        if len(axes) < len(old.shape):  # Grey and alpha as stored, which were read as grey alone
+            axes = old.axes
         changes: dict[str, Any] = {"axes": axes, "spacing": spacing or self.spacing}
         if spacing and spacing["Y"] == spacing["X"] == 1:
             width = self.spacing.get("X", 1)

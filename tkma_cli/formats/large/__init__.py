@@ -1,1 +1,1 @@
-"""Images that are read and written box by box, and the work folder of a run on one."""
+"""Zarr and TIFF, read and written box by box, so that an image need not fit in memory."""

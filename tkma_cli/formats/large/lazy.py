@@ -39,11 +39,14 @@ class LazyImage(Header):
 
 
 class Source(Protocol):
-    """`stored` is what the file holds. `values` is denoised: NaN where missing, no alpha."""
+    """An open input. `stored` is what the file holds, and `values` what there is to denoise.
+
+    Those have no alpha, and are NaN where data is missing.
+    """
 
     stored: LazyImage
     values: LazyImage
-    # Whether another process can be handed its readers.
+    # Whether its readers can be sent to another process.
     is_portable: bool
 
     def to_stored(self, read_values: Reader, dtype: np.dtype | None = None) -> Reader:
@@ -53,7 +56,7 @@ class Source(Protocol):
         """
 
     def fingerprint(self) -> str:
-        """Changes when the file does."""
+        """A text that changes when the file does."""
 
 
 def box_bytes(size: Shape, shape: Shape, dtype: np.dtype) -> int:
@@ -66,7 +69,7 @@ def copy_bytes(chunk_bytes: int) -> int:
 
 
 def copy_grid(chunks: Shape, shape: Shape, dtype: np.dtype) -> Grid:
-    """Boxes of whole chunks, each one task's worth of copying."""
+    """Boxes of whole chunks, each of about the size that one task copies."""
     return Grid.regular(shape, grow_evenly(chunks, shape, COPY_BYTES / dtype.itemsize))
 
 

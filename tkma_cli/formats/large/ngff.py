@@ -84,6 +84,7 @@ def read_header(attributes: Attributes) -> tuple[dict[str, Any], list[str]]:
         fields["channel_colours"] = colours
     windows = [channel.get("window") or {} for channel in channels]
     is_present = {
+        "name": image.get("name", "") not in ("", "/", "image"),
         "origin": any(_vector(image["datasets"][0], "translation") or ())
         or any(_vector(image, "translation") or ()),
         "coordinate systems": len(image.get("coordinateSystems", ())) > 1,

@@ -1,4 +1,4 @@
-"""Putting a finished draft in its place, and what may be replaced by one."""
+"""Writing an output as a draft, which replaces the target only once it is whole."""
 
 import os
 import shutil
@@ -69,7 +69,7 @@ def _reconsolidate(folder: Path) -> None:
 
 @contextmanager
 def drafting(target: Path) -> Iterator[Path]:
-    """A path to write to, which takes the target's place once it is whole."""
+    """A path to write the draft to. Nothing is left of it if the writing fails."""
     beside = target.resolve().parent
     with failing_as(target), tempfile.TemporaryDirectory(".part", ".tkma-", beside) as folder:
         yield (draft := Path(folder, "output"))

@@ -27,9 +27,9 @@ from tkma_cli.runtime.boxes import Box, Shape, within
 from tkma_cli.runtime.messages import warn
 from tkma_cli.runtime.rounding import round_to
 
-# Other images that together are less than this share of the main one are its label or overview.
+# Below this share of the main image's size, the others are taken for a slide's label or overview.
 _SIDE_IMAGE_SHARE = 0.05
-_AS_SHOWN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
+_PLAIN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
 
 
 class TiffSource:
@@ -49,11 +49,12 @@ class TiffSource:
             **header.header_fields(storage=stack, metadata=metadata),
         )
         may_be_missing = header.no_data is not None or stack.alpha_sample is not None
+        # Plain grey or RGB samples are the values already, and need no converting.
         has_whole_bytes = stack.page.bitspersample == 8 * dtype.itemsize
         if (
             may_be_missing
             or not has_whole_bytes
-            or tags.decoded_photometric(stack.page) not in _AS_SHOWN
+            or tags.decoded_photometric(stack.page) not in _PLAIN
         ):
             shown = np.promote_types(dtype, np.float32 if may_be_missing else np.uint8)
             shape = tuple(part.stop for part in self._value_box(tuple(map(slice, stack.shape))))
@@ -80,7 +81,7 @@ class TiffSource:
             return self._boxes.read(box)
 
     def _values(self, box: Box) -> np.ndarray:
-        """The box must hold all the samples of its pixels."""
+        """The box must span all the colours."""
         axis = self._stack.sample_axis
         if axis is not None and len(box) < len(self._stack.shape):
             box = (*box[:axis], slice(0, 1), *box[axis:])
@@ -112,7 +113,7 @@ class TiffSource:
         return tuple(slice(0, shape[at]) if at == axis else part for at, part in enumerate(box))
 
     def _value_box(self, box: Box) -> Box:
-        """From a box with all samples. Grey loses its sample axis with its alpha."""
+        """The box of values for a box of whole pixels. Grey without alpha has no sample axis."""
         axis = self._stack.sample_axis
         if axis is None or self._stack.alpha_sample is None:
             return box

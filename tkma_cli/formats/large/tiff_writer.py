@@ -11,7 +11,8 @@ import numpy as np
 
 from tkma_cli.formats.files import CheckedFile
 from tkma_cli.formats.images.tiff import Stack
-from tkma_cli.formats.images.tiff.plan import Content, Options, plan_file
+from tkma_cli.formats.images.tiff.pages import Content, Options
+from tkma_cli.formats.images.tiff.plan import plan_file
 from tkma_cli.formats.images.tiff.writer import is_named_ome, open_writer, stack_content
 from tkma_cli.formats.large.lazy import (
     COPY_BYTES,

@@ -35,7 +35,7 @@ CALIBRATION_FIELDS = (
     "channel_names",
     "channel_colours",
 )
-_UNKNOWN_CODEC = re.compile(r"(?:codec not available|unknown codec)\W+([\w.]+)", re.IGNORECASE)
+_UNKNOWN_CODEC = re.compile(r"(?i)(?:codec not available|unknown codec|for codec)\W+([\w.]+)")
 
 
 @dataclass(frozen=True)

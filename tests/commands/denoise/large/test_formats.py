@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import tifffile
 from skimage.measure import block_reduce
@@ -152,3 +153,48 @@ def test_a_small_store_takes_every_option_and_format(tkma, zarr, noisy):
     assert tkma("denoise", "in.zarr", "-o", "out.png", *options).status == 0
     assert tkma("denoise", "out.png", "-o", "out.zarr", "--mu", 9).status == 0
     assert zarr.open("out.zarr").shape == (26, 30)
+
+
+def test_time_step_channel_names_and_the_users_spacing_reach_the_output(run, zarr, noisy):
+    metadata = {"axes": "TCZYX", "TimeIncrement": 30, "Channel": {"Name": ["DAPI", "GFP"]}}
+    tifffile.imwrite("in.ome.tif", noisy((2, 2, 5, 14, 16), "u2"), metadata=metadata)
+    run("in.ome.tif", "-o", "between.ome.zarr", "--mu", 0, "--spacing", "2,0.5,0.5")
+    assert "Warning" not in run("between.ome.zarr", "-o", "out.ome.tif", "--mu", 0).stderr
+    xml = tifffile.tiffcomment("out.ome.tif")
+    for kept in ('TimeIncrement="30.0"', 'PhysicalSizeZ="2.0"', 'Name="DAPI"', 'Name="GFP"'):
+        assert kept in xml
+
+
+def test_a_fill_value_is_neither_denoised_nor_spread(run, zarr, noisy):
+    values = noisy((26, 30), "i2")
+    values[5:12, 8:20] = -32768
+    zarr.create_array("in.zarr", data=values, attributes={"_FillValue": -32768})
+    run("in.zarr", "-o", "out.zarr", "--mu", 9)
+    result = zarr.open("out.zarr")[:]
+    np.testing.assert_array_equal(result < 70, values == -32768)
+    assert (result[values < 0] == -32768).all()
+
+
+def test_the_stains_of_a_composite_do_not_mix(run, noisy):
+    values = np.zeros((26, 30, 3), "u2")
+    values[..., 1] = noisy((26, 30))
+    description = "ImageJ=1.54\nchannels=3\nmode=composite\n"
+    tifffile.imwrite("in.tif", values, description=description, metadata=None)
+    run("in.tif", "-o", "out.tif", "--mu", 9)
+    assert not tifffile.imread("out.tif")[..., ::2].any()
+
+
+def test_a_tiff_is_closed_before_it_is_replaced(run, noisy, monkeypatch):
+    """Windows refuses to replace or rename a file that is open."""
+    replace, targets = Path.replace, []
+
+    def replace_as_on_windows(draft, target):
+        still_open = {Path(one.path) for one in psutil.Process().open_files()}
+        assert not still_open & {draft.resolve(), Path(target).resolve()}
+        targets.append(Path(target).name)
+        return replace(draft, target)
+
+    monkeypatch.setattr(Path, "replace", replace_as_on_windows)
+    tifffile.imwrite("in.tif", noisy((26, 30), "u2"))
+    run("in.tif", "-o", "in.tif", "--mu", 9)
+    assert "in.tif" in targets

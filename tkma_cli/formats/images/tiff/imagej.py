@@ -12,8 +12,8 @@ from tkma_cli.formats.images.tiff import tags, units
 ORDER = "TZCYXS"
 _LAYOUT_KEYS = {"ImageJ", "images", "channels", "slices", "frames", "order", "shape", "axes"}
 _CALIBRATION_KEYS = {"spacing", "unit", "yunit", "zunit", "finterval", "tunit"}
-# How a window shows the stack, which nobody misses in another format.
-_VIEWER_KEYS = {"hyperstack", "mode", "loop", "fps", "min", "max", "Ranges", "SCIFIO", "truncated"}
+# How a window plays the stack, which says nothing about the image.
+_VIEWER_KEYS = {"hyperstack", "mode", "loop", "fps", "SCIFIO", "truncated"}
 
 
 def read_header(
@@ -39,15 +39,21 @@ def read_header(
         fields["channel_names"] = tuple(str(label).split("\n")[0] for label in labels[:count])
         read.add("Labels")
     tables = np.reshape(settings["LUTs"], (-1, 3, 256)) if "LUTs" in settings else ()
-    if len(tables) == count and not any(table[:, 0].any() for table in tables):
+    if len(tables) == count and all(map(_is_one_colour, tables)):
         fields["channel_colours"] = tuple(bytes(one[:, -1]).hex().upper() for one in tables)
         read.add("LUTs")
     return fields, [key for key in settings if key not in read]
 
 
+def _is_one_colour(table: np.ndarray) -> bool:
+    return bool(abs(table - np.outer(table[:, -1], np.linspace(0, 1, 256))).max() <= 1)
+
+
 def is_composite(settings: Mapping[str, Any], page: TiffPage, axes: str) -> bool:
     """ImageJ stores three 16-bit channels as the samples of an RGB page."""
-    return "C" not in axes and settings.get("channels") == page.samplesperpixel > 1
+    samples = page.samplesperpixel
+    channels = settings.get("channels", samples if settings.get("mode") == "composite" else 1)
+    return "C" not in axes and channels == samples > 1
 
 
 def calibration(header: Header) -> dict[str, Any]:
@@ -56,9 +62,9 @@ def calibration(header: Header) -> dict[str, Any]:
     if header.spacing:
         settings["unit"] = _ascii(header.unit or units.PIXEL)
     if "Z" in header.spacing:
-        settings["spacing"] = header.spacing["Z"]
+        settings["spacing"] = float(header.spacing["Z"])
     if header.time_step:
-        settings["finterval"] = header.time_step
+        settings["finterval"] = float(header.time_step)
     if header.time_unit not in (None, "s"):
         settings["tunit"] = _ascii(str(header.time_unit))
     return settings

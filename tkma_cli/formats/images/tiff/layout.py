@@ -14,6 +14,7 @@ from tifffile import TiffFile, TiffPage, TiffPageSeries
 from tkma_cli.formats.damage import Damaged
 from tkma_cli.formats.images.picture import Header, Metadata, Unreadable
 from tkma_cli.formats.images.tiff import imagej, ome, tags
+from tkma_cli.formats.images.tiff.samples import has_palette
 from tkma_cli.formats.images.tiff.stack import Stack, require_supported
 from tkma_cli.runtime.messages import warn
 
@@ -60,6 +61,8 @@ def describe(tiff: TiffFile, name: str) -> list[Stack]:
         stacks, has_previews = _page_stacks(tiff)
     elif _is_unlabelled(series) or _miscounts_pages(tiff):
         stacks, has_previews = _page_stacks(tiff)
+        if tiff.is_ome or {"unit", "finterval"} & set(tiff.imagej_metadata or ()):
+            warn(f"{name}: its description does not fit its pages, so any voxel size is left out.")
     else:
         stacks = _series_stacks(tiff, series, name)
         has_previews = len(series) < len(tiff.series) or any(one.is_pyramidal for one in series)
@@ -69,7 +72,7 @@ def describe(tiff: TiffFile, name: str) -> list[Stack]:
         warn(f"{name}: its Photoshop layers are left out. The flattened image is read.")
     if first.is_micromanager and "Summary" in (tiff.micromanager_metadata or {}):
         warn(f"{name}: Micro-Manager's summary, comments and display settings are left out.")
-    return [_with_tag_metadata(stack) for stack in stacks]
+    return [_with_tag_metadata(replace(stack, name=name)) for stack in stacks]
 
 
 def _is_unlabelled(series: Sequence[TiffPageSeries]) -> bool:
@@ -130,13 +133,11 @@ def _run_stack(pages: Sequence[TiffPage], mask: TiffPage | None) -> Stack:
     if len(pages) > 1:
         shape, axes = (len(pages), *shape), "Q" + axes
     series = TiffPageSeries(pages, shape, page.dtype, axes, kind="generic")
-    stale = [tags.DESCRIPTION] if page.parent.is_ome or page.parent.is_imagej else []
-    options = [tags.without_tags(tags.write_options(one), stale) for one in pages]
-    description = b"" if stale else tags.raw_text(page, tags.DESCRIPTION)
-    comment = b"" if tags.SHAPE_NOTE.match(description) else description
-    return Stack(
-        series, shape, axes, options, Header(metadata=Metadata(comment=comment)), mask=mask
-    )
+    options = list(map(tags.write_options, pages))
+    if page.parent.is_ome or page.parent.is_imagej:
+        options = list(map(tags.without_layout, options))
+    is_composite = imagej.is_composite(page.parent.imagej_metadata or {}, page, axes)
+    return Stack(series, shape, axes, options, Header(), is_composite=is_composite, mask=mask)
 
 
 def _series_stacks(tiff: TiffFile, series: Sequence[TiffPageSeries], name: str) -> list[Stack]:
@@ -191,15 +192,8 @@ def _with_settings(stack: Stack, settings: dict[str, Any], kind: str) -> Stack:
 
 def _ome_stack(series: TiffPageSeries, fields: dict[str, Any], unread: list[str]) -> Stack:
     shape, axes = _shape_and_axes(series)
-    options = [_without_ome_xml(one) for one in _frame_options(series)]
+    options = [tags.without_layout(one) | {"software": False} for one in _frame_options(series)]
     return Stack(series, shape, axes, options, Header(**fields), "ome", _named("OME", unread))
-
-
-def _without_ome_xml(options: dict[str, Any]) -> dict[str, Any]:
-    kept = [
-        tag for tag in options["extratags"] if tag[0] != tags.DESCRIPTION or b"OME>" not in tag[3]
-    ]
-    return options | {"extratags": kept, "software": False}
 
 
 def _vendor_stack(series: TiffPageSeries) -> Stack:
@@ -243,9 +237,12 @@ def _with_tag_metadata(stack: Stack) -> Stack:
     native = [*stack.unread, *(_TAG_NAMES.get(code, "private tags") for code in private)]
     if stack.has_frame_tags:
         native.append("per-frame tags")
+    is_tinted = tags.COLOUR_MAP in codes or stack.options[0]["colormap"] is not None
+    if is_tinted and not has_palette(stack):
+        native.append("display colours")
     dots, per_inch = tags.resolution(page), _UNITS_PER_INCH.get(page.resolutionunit)
-    metadata = replace(
-        stack.header.metadata,
+    metadata = Metadata(
+        comment=next(filter(None, map(tags.comment, stack.options[0]["extratags"])), b""),
         icc=page.iccprofile or b"",
         xmp=tags.raw_text(page, tags.XMP),
         dpi=(dots[0] * per_inch, dots[1] * per_inch) if dots and per_inch else None,

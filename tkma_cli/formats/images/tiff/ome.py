@@ -59,9 +59,13 @@ def _fields(pixels: ElementTree.Element) -> dict[str, Any]:
     return fields
 
 
-def _unread(*elements: ElementTree.Element) -> Iterator[str]:
-    channels = elements[-1].findall("{*}Channel")
-    for element in (*elements, *channels):
+def _unread(
+    root: ElementTree.Element, image: ElementTree.Element, pixels: ElementTree.Element
+) -> Iterator[str]:
+    if not re.fullmatch(r"(Image\d+)?", image.get("Name", "")):
+        yield "Name"
+    channels = pixels.findall("{*}Channel")
+    for element in (root, image, pixels, *channels):
         names = (child.tag.rpartition("}")[2] for child in element)
         yield from (name for name in names if name not in _STRUCTURE)
     yield from (name for one in channels for name in one.attrib if name not in _READ_ATTRIBUTES)

@@ -1,4 +1,4 @@
-"""Between the samples that a TIFF stores and the values that it shows."""
+"""Converting between the samples that a TIFF stores and the values that it shows."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -87,7 +87,7 @@ def to_samples(stored: Stored, pixels: np.ndarray, missing: np.ndarray | None) -
 
 
 def axes_without_alpha(stack: Stack) -> str:
-    """Grey loses its sample axis with its alpha."""
+    """Without its alpha, a grey image has no sample axis."""
     axis = stack.sample_axis
     if axis is None or stack.alpha_sample is None or stack.shape[axis] > 2:
         return stack.axes
@@ -144,7 +144,7 @@ def _times(values: np.ndarray, factor: np.ndarray, stack: Stack) -> np.ndarray:
 
 
 def _flip_scale(stack: Stack, values: np.ndarray, axes: str) -> np.ndarray:
-    """Make unsigned values rise with what they show. Done twice, it changes nothing."""
+    """Undo white-is-zero and the sign bits of Lab. This is its own inverse."""
     if values.dtype.kind != "u" or stack.white is None:
         return values
     if tags.decoded_photometric(stack.page) == PHOTOMETRIC.MINISWHITE:

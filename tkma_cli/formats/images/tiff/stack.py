@@ -23,7 +23,7 @@ _AXIS_LETTERS = {letter: letter for letter in "TZCYXSQ"} | {"E": "C", "I": "Q"}
 
 @dataclass(frozen=True)
 class Stack:
-    """Pages that form one array. It is described as stored: not turned, and with its alpha."""
+    """Pages that form one array, as stored: with its alpha, and before any rotation."""
 
     series: TiffPageSeries
     shape: tuple[int, ...]  # the series reshapes to this
@@ -33,6 +33,7 @@ class Stack:
     style: str = ""  # "ome" or "imagej", if such a description gave the header
     unread: tuple[str, ...] = ()  # what that description holds beyond the header
     is_composite: bool = False  # its samples are separate stains, though tagged as RGB
+    name: str = ""  # of the file, for messages
     mask: TiffPage | None = None  # a page that is false where there is no data
 
     @property
@@ -62,7 +63,7 @@ class Stack:
 
     @property
     def axes(self) -> str:
-        """Samples are colours only if they are just those of a colour space, and perhaps alpha."""
+        """A pixel's samples are colours (S) if they make up a colour space, else channels (C)."""
         letters = [_AXIS_LETTERS.get(letter, "T") for letter in self.stated_axes]
         if (axis := self.sample_axis) is not None:
             _, colours = COLOUR_SPACES.get(self.page.photometric, ("", 0))
@@ -82,7 +83,7 @@ class Stack:
 
     @property
     def alpha_sample(self) -> int | None:
-        """The place of alpha along the sample axis."""
+        """The index of alpha along the sample axis."""
         if self.sample_axis is None or self.is_composite:
             return None
         extras = tags.extra_samples(self.page)
@@ -96,7 +97,7 @@ class Stack:
 
 
 def require_whole(stack: Stack) -> None:
-    """Some decoders fill in what a truncated file lacks."""
+    """Refuse a truncated file, which some decoders would silently fill in."""
     series = stack.series
     if series.dataoffset is not None:
         end = series.dataoffset + stack.shape_of_pages[0] * stack.page.nbytes

@@ -16,7 +16,8 @@ Tag = tuple[int | str, int, int, Any, bool]
 DESCRIPTION, COLOUR_MAP, XMP, ICC, NO_DATA = 270, 320, 700, 34675, 42113
 ORIENTATION, PHOTOSHOP_LAYERS, IMAGEJ = 274, 37724, (50838, 50839)
 FIRST_PRIVATE = 32768
-SHAPE_NOTE = re.compile(rb'\{.*"shape":|shape=')  # tifffile's own description
+# The descriptions of tifffile, ImageJ and OME, which say how the pages form arrays.
+_LAYOUT = re.compile(rb'\{.*"shape":|shape=|ImageJ=|SCIFIO=|<.*OME>', re.DOTALL)
 _PHOTOMETRIC, _RESOLUTION_UNIT, _SOFTWARE = 262, 296, 305
 _FLOAT = 3
 _FRACTION_TYPES: dict[int, str] = {DATATYPE.RATIONAL: "I", DATATYPE.SRATIONAL: "i"}
@@ -135,6 +136,17 @@ def copied_tags(page: TiffPage) -> list[Tag]:
 
 def without_tags(options: dict[str, Any], codes: Collection[int]) -> dict[str, Any]:
     return options | {"extratags": [tag for tag in options["extratags"] if tag[0] not in codes]}
+
+
+def comment(tag: Tag) -> bytes:
+    """The text of a description that is free text, and nothing for any other tag."""
+    is_comment = tag[0] == DESCRIPTION and isinstance(tag[3], bytes) and not _LAYOUT.match(tag[3])
+    return tag[3].rstrip(b"\0") if is_comment else b""
+
+
+def without_layout(options: dict[str, Any]) -> dict[str, Any]:
+    kept = [tag for tag in options["extratags"] if tag[0] != DESCRIPTION or comment(tag)]
+    return options | {"extratags": kept}
 
 
 def write_options(page: TiffPage) -> dict[str, Any]:

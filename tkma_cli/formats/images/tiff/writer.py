@@ -1,7 +1,7 @@
 """Writing TIFF: a TIFF's own picture as it was stored, and any other plainly."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -13,14 +13,15 @@ from tkma_cli.formats.images.orientation import turn_back
 from tkma_cli.formats.images.picture import Header, Picture
 from tkma_cli.formats.images.samples import full_scale, photograph_axes, rescale, with_alpha
 from tkma_cli.formats.images.tiff import tags
-from tkma_cli.formats.images.tiff.plan import Content, Options, Pages, plan_file
+from tkma_cli.formats.images.tiff.pages import Content, Options, Pages
+from tkma_cli.formats.images.tiff.plan import plan_file
 from tkma_cli.formats.images.tiff.samples import Stored, axes_without_alpha, has_palette, to_samples
 from tkma_cli.formats.images.tiff.stack import Stack
 from tkma_cli.runtime.messages import warn
 
-# Classic TIFF addresses 4 GiB. The margin is for tags, and for LZW's growth on noise.
+# Classic TIFF addresses 4 GiB. The margin is for the pages' directories.
 _MOST_CLASSIC_BYTES = 2**32 - 2**26
-_WORST_GROWTH = 1.5
+_WORST_GROWTH = 1.5  # of noise under LZW
 _PIECE_BYTES = 2**18
 _MASK_OPTIONS: Options = {"subfiletype": 4, "compression": 8, "metadata": None, "software": False}
 
@@ -31,10 +32,8 @@ def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: i
     with open_writer(planned, stream, suffix) as (tiff, planned):
         for picture, samples, pages in zip(pictures, arrays, planned, strict=True):
             samples = samples.transpose(pages.order).astype(pages.content.dtype, copy=False)
-            every: Iterable[np.ndarray] = samples.reshape(pages.count, *pages.page)
-            if len(pages.options) != pages.count:
-                every = [np.asarray(every)]
-            for part, options in zip(every, pages.options, strict=True):
+            parts = samples.reshape(len(pages.options), -1, *pages.page)
+            for part, options in zip(parts, pages.options, strict=True):
                 _write_part(tiff, part, options)
             if (mask := _mask_page(picture, is_named_ome(suffix))) is not None:
                 tiff.write(mask, **_MASK_OPTIONS)
@@ -82,13 +81,17 @@ def open_writer(
 
 def _is_big(planned: Sequence[Pages]) -> bool:
     """ImageJ stores a stack of any size as classic TIFF, with the tags of one page only."""
-    size = sum(
-        math.prod(pages.shape)
-        * pages.content.dtype.itemsize
-        * (_WORST_GROWTH if pages.options[0].get("compression", 1) > 1 else 1)
-        for pages in planned
-    )
-    return size > _MOST_CLASSIC_BYTES and not planned[0].options[0].get("truncate")
+    is_truncated = planned[0].options[0].get("truncate")
+    return not is_truncated and sum(map(_most_bytes, planned)) > _MOST_CLASSIC_BYTES
+
+
+def _most_bytes(pages: Pages) -> float:
+    options, lengths = pages.options[0], dict(zip(pages.page_axes, pages.page, strict=True))
+    for axis, tile in zip("XYZ", reversed(options.get("tile") or ()), strict=False):
+        lengths[axis] = math.ceil(lengths.get(axis, 1) / tile) * tile
+    samples = pages.count * math.prod(lengths.values()) * pages.content.dtype.itemsize
+    own_tags = sum(tag[2] for one in pages.options for tag in one["extratags"])
+    return own_tags + samples * (_WORST_GROWTH if options.get("compression", 1) > 1 else 1)
 
 
 def _exif_tags(exif: bytes, options: Options, *, with_text: bool) -> list[tags.Tag]:
@@ -161,7 +164,7 @@ def _mask_page(picture: Picture, is_ome: bool) -> np.ndarray | None:
     if not isinstance(stored, Stored) or stored.mask is None:
         return None
     if is_ome:
-        warn("The input's mask page has no place in OME-TIFF, and is left out.")
+        warn(f"{stored.stack.name}: its mask page has no place in OME-TIFF, and is left out.")
         return None
     missing = _turned_back(picture, stored.stack).missing
     if missing is None:
