@@ -142,6 +142,8 @@ def test_bad_data_is_refused(data, words):
         ({"step": 1, "operator": "sweep"}, "^step belongs"),
         ({"bounds": (5, 1)}, "^bounds is"),
         ({"bounds": (NAN, 1)}, "^bounds is"),
+        ({"level": 0.5}, "Pass intervals=True"),
+        ({"rank_by": "interest"}, "^rank_by sets"),
         ({"bounds": 3}, "^bounds is"),
     ],
 )
@@ -171,7 +173,7 @@ def test_the_callback_is_shown_rows_only_when_due():
     assert callback[-1]["objective"] == pytest.approx(fitted.objective)
 
 
-@pytest.mark.parametrize("routine", ["svd", "eigh", "eigvalsh", "qr", "cholesky", "inv"])
+@pytest.mark.parametrize("routine", ["svd", "eigh", "eigvalsh", "qr", "cholesky"])
 def test_one_failure_of_lapack_changes_nothing(monkeypatch, routine):
     expected, real, calls = complete(TABLE).filled, getattr(np.linalg, routine), []
 
@@ -184,6 +186,29 @@ def test_one_failure_of_lapack_changes_nothing(monkeypatch, routine):
     monkeypatch.setattr(np.linalg, routine, fail_once)
     assert complete(TABLE).filled == pytest.approx(expected, abs=1e-3)
     assert calls
+
+
+def test_ratings_get_lists_and_intervals():
+    result = complete(as_sparse(TABLE), top=1, intervals=True, level=0.8)
+    rows, columns, values = result.top
+    assert HOLES[rows, columns].all()
+    assert rows.tolist() == np.flatnonzero(HOLES.any(axis=1)).tolist()
+    assert values == pytest.approx(result.predict(rows, columns))
+    low, high = result.interval(rows, columns)
+    assert np.all((low <= values) & (values <= high) & (low < high))
+
+
+def test_only_the_holes_of_a_table_have_intervals():
+    low, high = complete(TABLE, intervals=True).interval(*np.indices(TABLE.shape))
+    assert np.array_equal(low < high, HOLES)
+    with pytest.raises(UsageError, match="intervals=True"):
+        complete(TABLE, penalty=1).interval(0, 0)
+
+
+def test_an_exact_table_is_not_spoilt_by_the_blend():
+    generated = generate((60, 40), 3, 0.5)
+    filled = complete(generated.observed.to_array(NAN)).filled
+    assert filled == pytest.approx(generated.left @ generated.right.T, abs=1e-2)
 
 
 def test_small_problems_import_neither_numba_nor_scipy():

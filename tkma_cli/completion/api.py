@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from tkma_cli.completion.model import Model
-from tkma_cli.completion.observed import Observed, blocks
+from tkma_cli.completion.observed import Observed
 from tkma_cli.completion.options import Options
-from tkma_cli.completion.pipeline import fit
+from tkma_cli.completion.pipeline import complete_ratings, complete_table
+from tkma_cli.completion.predictors import TablePredictor, join
 from tkma_cli.completion.result import Completed
+from tkma_cli.completion.tables.frames import Frame, is_frame
+from tkma_cli.completion.tables.table import Table
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.runtime.errors import InputError, keyword_messages
@@ -20,6 +22,13 @@ from tkma_cli.runtime.errors import InputError, keyword_messages
 def complete(
     data: Any,
     *,
+    best: bool = False,
+    ordered: bool | None = None,
+    round: bool = False,
+    intervals: bool = False,
+    level: float | None = None,
+    top: int | None = None,
+    rank_by: str | None = None,
     penalty: float | None = None,
     radius: float | None = None,
     step: float | None = None,
@@ -38,16 +47,35 @@ def complete(
     seed: int = 0,
     threads: int | None = None,
 ) -> Completed:
-    """Fill the holes of a matrix with a low-rank fit.
+    """Fill the holes of a table, or predict ratings.
 
-    With R the error on the observed cells and ‖X‖* the nuclear norm, the fit minimises
-    ½‖R‖² + penalty·‖X‖*, or ½‖R‖² subject to ‖X‖* ≤ radius.
+    With R the error on the observed cells and ‖X‖* the nuclear norm, a low-rank fit minimises
+    ½‖R‖² + penalty·‖X‖*, or ½‖R‖² subject to ‖X‖* ≤ radius. Unless `penalty`, `radius` or `plain`
+    is given, a table's fills also draw on its covariance, its categories and its dates.
 
     Parameters
     ----------
-    data : array_like or sparse array
-        A table, whose holes are NaN or masked. Or ratings: a SciPy sparse array whose stored
-        entries, zeros included, are the observed ones. It is not changed.
+    data : array_like, DataFrame or sparse array
+        A table: an array whose holes are NaN or masked, or a pandas or Polars frame. Or ratings:
+        a SciPy sparse array whose stored entries, zeros included, are the observed ones. If all
+        of those are 1, there are no ratings, and a prediction is a score of interest from 0 to 1.
+        `data` is not changed.
+    best : bool, default False
+        Take longer for the most accurate answer. A table gets a validated blend of models, which
+        also fills categories. Ratings get the variational model, where it validates better.
+    ordered : bool, optional
+        Whether neighbouring rows inform a fill. By default they do if a frame's dates are in order.
+    round : bool, default False
+        Give whole numbers to the columns that hold only whole numbers.
+    intervals : bool, default False
+        Calibrate ranges, which the result's `interval` method then gives.
+    level : float, optional
+        The probability that such a range holds the truth. The default is 0.9.
+    top : int, optional
+        List this many unseen columns for each row, in the result's `top`.
+    rank_by : {"rating", "interest"}, optional
+        The order of those lists: by predicted rating, or by what a user is likely to pick and to
+        like. The default is "interest" with `best` or with no ratings, and otherwise "rating".
     penalty, radius : float, optional
         Give at most one. With neither, held-out cells choose the penalty and the rank.
     step : float, optional
@@ -97,21 +125,53 @@ def complete(
     >>> table[3, 4] = np.nan
     >>> round(complete(table).filled[3, 4])
     20
+
+    A data frame comes back as one, and `best` fills its categories too.
+
+    >>> import pandas as pd
+    >>> size = np.tile([1.0, 1.2, 5.0, 5.3], 10)
+    >>> frame = pd.DataFrame({"kind": np.where(size < 3, "small", "large"), "size": size})
+    >>> frame.loc[2, "kind"] = None
+    >>> complete(frame, best=True).frame.loc[2, "kind"]
+    'large'
     """
-    chosen = choose_method(method, t=t, s=s, alpha=alpha, relax=relax)
-    stop = Stop(tol, max_iter, max_evals)
     options = Options(
-        penalty, radius, step, max_rank, plain, bounds, chosen, operator, stop, seed, threads
+        best=best,
+        ordered=ordered,
+        round=round,
+        intervals=intervals,
+        level=level,
+        top=top,
+        rank_by=rank_by,
+        penalty=penalty,
+        radius=radius,
+        step=step,
+        max_rank=max_rank,
+        plain=plain,
+        bounds=bounds,
+        method=choose_method(method, t=t, s=s, alpha=alpha, relax=relax),
+        operator=operator,
+        stop=Stop(tol, max_iter, max_evals),
+        seed=seed,
+        threads=threads,
     )
     # Data cannot be sparse unless SciPy is loaded already, and loading it takes time.
     sparse = sys.modules.get("scipy.sparse")
     if sparse is not None and sparse.issparse(data):
         _check_matrix(data)
-        return fit(Observed.from_sparse(data), "ratings", options)
-    table = _as_table(data)
-    result = fit(Observed.from_array(table), "table", options)
-    _fill(table, result.model)
-    return replace(result, filled=table)
+        result = complete_ratings(Observed.from_sparse(data), options)
+    else:
+        frame = Frame(data) if is_frame(data) else None
+        table = Table(_as_array(data)) if frame is None else frame.table
+        result = complete_table(table, options)
+        assert isinstance(result.predictor, TablePredictor)
+        fills = result.predictor.fills
+        result = replace(
+            result, filled=fills.apply(table.numbers), frame=frame and frame.filled(fills)
+        )
+    assert result.predictor is not None
+    lists = None if top is None else join(result.predictor.top(top))
+    return replace(result, top=lists, level=options.coverage if intervals else None)
 
 
 def _check_matrix(array: Any) -> None:
@@ -121,7 +181,7 @@ def _check_matrix(array: Any) -> None:
         raise InputError(f"data has type {array.dtype}, but must hold real numbers.")
 
 
-def _as_table(data: Any) -> np.ndarray:
+def _as_array(data: Any) -> np.ndarray:
     """A float64 copy, with NaN in the holes."""
     try:
         array = np.asarray(data)
@@ -134,9 +194,3 @@ def _as_table(data: Any) -> np.ndarray:
     if hasattr(data, "mask") and isinstance(data, np.ma.MaskedArray):
         table[np.ma.getmaskarray(data)] = np.nan
     return table
-
-
-def _fill(table: np.ndarray, model: Model) -> None:
-    for part in blocks(len(table), (1 << 20) // table.shape[1]):
-        block = table[part]
-        np.copyto(block, model.predict_rows(part.start, part.stop), where=np.isnan(block))

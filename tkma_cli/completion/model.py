@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from tkma_cli.completion.observed import Observed, blocks, entries
+from tkma_cli.completion.ratings.ranking import Listing, top_lists
 from tkma_cli.runtime import linalg
 
 _BLOCK_CELLS = 1 << 21
@@ -67,27 +68,13 @@ class Model:
         scores = self._scores(slice(start, stop))
         return np.clip(scores, self.lower, self.upper, out=scores)
 
-    def top(
-        self, observed: Observed, n: int
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def top(self, observed: Observed, n: int) -> Iterator[Listing]:
         """Blocks of (rows, columns, predictions): each row's n best unseen columns, best first.
 
         They are ranked before clipping, which would tie the best. A row may have fewer than n.
         """
-        height, width = self.shape
-        n = min(n, width)
-        order, starts = observed.by_row()
-        for part in blocks(height, _BLOCK_CELLS // width):
-            scores = self._scores(part)
-            seen = order[starts[part.start] : starts[part.stop]]
-            scores[observed.rows[seen] - part.start, observed.columns[seen]] = -np.inf
-            best = np.sort(np.argpartition(scores, width - n, axis=1)[:, width - n :], axis=1)
-            ranking = np.argsort(-np.take_along_axis(scores, best, 1), axis=1, kind="stable")
-            best = np.take_along_axis(best, ranking, 1)
-            values = np.take_along_axis(scores, best, 1)
-            unseen = values > -np.inf
-            rows = np.nonzero(unseen)[0] + part.start
-            yield rows, best[unseen], np.clip(values[unseen], self.lower, self.upper)
+        for rows, columns, scores in top_lists(observed, n, self._scores):
+            yield rows, columns, np.clip(scores, self.lower, self.upper)
 
     def fold_in(self, observed: Observed) -> Self:
         """A model of the new rows in `observed`. The column factors stay as they are."""

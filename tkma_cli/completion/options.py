@@ -9,11 +9,16 @@ from tkma_cli.engine.methods import Method, choose_method
 from tkma_cli.runtime.errors import UsageError, check_choice, check_count, check_range
 
 OPERATORS = ("auto", "gradient", "sweep")
+RANKINGS = ("rating", "interest")
+_DEFAULT_LEVEL = 0.9
 
 
 @dataclass(frozen=True)
 class Options:
-    """With neither `penalty` nor `radius`, validation chooses. `bounds` may be infinite."""
+    """With neither `penalty` nor `radius`, validation chooses. `bounds` may be infinite.
+
+    `intervals`, `top` and `saves` say what will be asked of the fit, so that it prepares for that.
+    """
 
     penalty: float | None = None
     radius: float | None = None
@@ -26,6 +31,14 @@ class Options:
     stop: Stop = field(default_factory=Stop)
     seed: int = 0
     threads: int | None = None
+    best: bool = False
+    ordered: bool | None = None
+    round: bool = False
+    intervals: bool = False
+    level: float | None = None
+    top: int | None = None
+    rank_by: str | None = None
+    saves: bool = False
 
     def __post_init__(self) -> None:
         check_range("--penalty", self.penalty, at_least=0)
@@ -35,6 +48,13 @@ class Options:
         check_choice("--operator", self.operator, OPERATORS)
         check_count("--seed", self.seed, at_least=0)
         check_count("--threads", self.threads, at_least=1)
+        check_range("--level", self.level, above=0, below=1)
+        check_count("--top", self.top, at_least=1)
+        check_choice("--rank-by", self.rank_by, RANKINGS)
+        if self.level is not None and not self.intervals:
+            raise UsageError("--level sets the intervals' coverage. Pass --intervals too.")
+        if self.rank_by is not None and not (self.top or self.saves):
+            raise UsageError("--rank-by sets the order of the lists. Pass --top too.")
         if self.bounds is not None and not _is_interval(self.bounds):
             raise UsageError(
                 f"--bounds is {self.bounds}, but must be two numbers, the lower first."
@@ -51,6 +71,15 @@ class Options:
     @property
     def is_automatic(self) -> bool:
         return self.penalty is None and self.radius is None
+
+    @property
+    def is_stated(self) -> bool:
+        """Whether the user asked for a particular convex problem, whose minimiser is the answer."""
+        return self.plain or not self.is_automatic
+
+    @property
+    def coverage(self) -> float:
+        return self.level or _DEFAULT_LEVEL
 
 
 def _is_interval(bounds: Any) -> bool:

@@ -1,150 +1,188 @@
-"""The one flow of a fit: set up, select penalty and rank, solve, report."""
+"""The one flow of a fit: set up, solve the convex problem, then refine and calibrate."""
 
-import math
 import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from tkma_cli.completion.nuclear.lowrank import LowRank
-from tkma_cli.completion.nuclear.solver import SOLVERS, Solution
+from tkma_cli.completion import convex
+from tkma_cli.completion.model import Model
 from tkma_cli.completion.nuclear.stopping import Callback
 from tkma_cli.completion.observed import Kind, Observed
 from tkma_cli.completion.options import Options
-from tkma_cli.completion.problem import Problem, formulate, set_up
+from tkma_cli.completion.predictors import RatingsPredictor, TablePredictor, check_table_ranking
+from tkma_cli.completion.problem import Problem, set_up
+from tkma_cli.completion.ratings.intervals import calibrate
+from tkma_cli.completion.ratings.ranking import liked_threshold
+from tkma_cli.completion.ratings.refine import refine
+from tkma_cli.completion.ratings.validation import HeldOut, hold_out, split
 from tkma_cli.completion.result import Completed
-from tkma_cli.completion.scaling import Factors, Scaling
-from tkma_cli.completion.selection import Selection, select
-from tkma_cli.completion.tables.gaussian import GaussianFit
+from tkma_cli.completion.selection import Selection, refit
+from tkma_cli.completion.tables.fitting import TableOptions, fit_table
+from tkma_cli.completion.tables.table import Table
+from tkma_cli.runtime.errors import UsageError
 from tkma_cli.runtime.messages import note, warn
 
-# A validation error below this is exact. Standardised ratings span a range of 2 to 8.
-_EXACT = 1e-4
-# More distinct values than any rating scale has.
-_MOST_GRADES = 201
+Watching = Callable[[], AbstractContextManager[Callback | None]]
+"""Opens the display of the convex solve."""
+RowNamer = Callable[[int], str]
+
+
+def _by_position(line: str, index: int) -> str:
+    return f"The matrix's {line} {index + 1} (counting from 1)"
+
+
+_ROW_BY_POSITION = partial(_by_position, "row")
 
 
 def fit(
     observed: Observed, kind: Kind, options: Options, callback: Callback | None = None
 ) -> Completed:
-    """Solve the problem that `options` states, or else the one that validation selects."""
+    """The convex solve alone."""
     with set_up(observed, kind, options) as problem:
-        _warn_of_empty_lines(observed, kind, options.plain)
-        if options.method.needs_short_step and (options.step or 1) > 1:
-            warn(f"{options.method.name} may diverge with a --step above 1.")
         began = time.perf_counter()
-        if options.is_automatic:
-            result = _select_and_solve(problem, callback)
-        else:
-            result = _solve(problem, problem.scaling, problem.options, None, callback)
+        result, _ = convex.solve(problem, callback)
         return replace(result, seconds=time.perf_counter() - began)
 
 
-def _select_and_solve(problem: Problem, callback: Callback | None) -> Completed:
-    observed, scaling = problem.observed, problem.scaling
-    selection = select(problem, callback)
-    penalty = float(f"{selection.penalty * scaling.unit:.3g}")
-    options = replace(problem.options, penalty=penalty, max_rank=selection.max_rank)
-    if _is_exact_measurement(problem, selection.error):
-        note("The fit is exact, and the values are on no rating scale, so they are not clipped.")
-        scaling = replace(scaling, bounds=(-math.inf, math.inf))
-    warm = selection.warm
-    result = _solve(problem, scaling.refit_biases(warm, observed), options, warm, callback)
-    if selection.gaussian is not None:
-        refit = GaussianFit(scaling.standardise(observed))
-        found = refit.estimate(selection.gaussian.ridge, selection.gaussian)
-        result = replace(result, model=scaling.model(refit.factors(found)))
-    if selection.error is not None:
-        result = replace(result, validation_rmse=selection.error * scaling.unit)
-    note(_describe(result, selection, is_standardised=scaling.style == "table"))
-    return result
-
-
-def _is_exact_measurement(problem: Problem, error: float | None) -> bool:
-    """Whether clipping to the observed range would only cut off correct predictions."""
-    return (
-        problem.scaling.style == "ratings"
-        and problem.options.bounds is None
-        and error is not None
-        and error < _EXACT
-        and len(np.unique(problem.observed.values[:10_000])) > _MOST_GRADES
-    )
-
-
-def _solve(
-    problem: Problem,
-    scaling: Scaling,
+def complete_table(
+    table: Table,
     options: Options,
-    warm: LowRank | None,
-    callback: Callback | None,
+    watching: Watching = nullcontext,
+    name_row: RowNamer = _ROW_BY_POSITION,
 ) -> Completed:
-    unit, stop = scaling.unit, options.stop
-    # A sweep iterates on factors, whose unit is the square root of the matrix's.
-    residual_unit = math.sqrt(unit) if options.operator == "sweep" else unit
-    scaled = replace(options, stop=replace(stop, tol=stop.tol and stop.tol / residual_unit))
-    solver = SOLVERS[options.operator](
-        scaling.standardise(problem.observed),
-        scaled,
-        problem.dtype,
-        problem.workers,
-        callback,
-        unit,
-    )
-    solution = solver.solve(formulate(options).in_units(unit), warm)
-    if solver.cap == problem.options.max_rank:
-        _warn_of_cap(solution, solver.cap, problem.observed.shape)
-    return Completed(
-        model=scaling.model(Factors(*solution.X.balanced(), solution.certificate.penalty)),
-        status=solution.status,
-        method=options.method.name,
-        operator=options.operator,
-        iterations=solution.iterations,
-        evaluations=solution.evaluations,
-        seconds=0.0,
-        objective=solution.certificate.objective * unit * unit,
-        residual=solution.residual * residual_unit,
-        penalty=options.penalty,
-        radius=options.radius,
-        rank=solution.X.rank,
-        gap=solution.certificate.gap * unit * unit,
-        validation_rmse=None,
-    )
-
-
-def _describe(result: Completed, selection: Selection, is_standardised: bool) -> str:
-    chosen = f"penalty {result.penalty:g} and rank {result.rank}"
-    if result.validation_rmse is None:
-        return f"Too few cells to hold any out. Chose {chosen}."
-    if result.rank == selection.max_rank < min(result.model.shape):
-        chosen += " (a cap, so the duality gap need not close)"
-    if selection.gaussian is not None:
-        chosen += ", then removed the shrinkage by fitting the columns' covariance"
-    units = " standard deviations" if is_standardised else ""
-    return f"Chose {chosen}. Validation RMSE: {result.validation_rmse:.4g}{units}."
-
-
-def _warn_of_cap(solution: Solution, cap: int, shape: tuple[int, int]) -> None:
-    if solution.X.rank == cap < min(shape) and solution.certificate.needs_rank:
-        warn(
-            f"--max-rank {cap} binds: the minimiser has a higher rank, so the duality gap cannot "
-            "close. Raise --max-rank to reach it."
+    check_table_ranking(options.rank_by)
+    if options.ordered and options.is_stated and not options.best:
+        raise UsageError(
+            "--plain, --penalty and --radius state a low-rank fit, which cannot use --ordered. "
+            "Leave them out, or pass --best."
         )
-
-
-def _warn_of_empty_lines(observed: Observed, kind: Kind, plain: bool) -> None:
-    if plain:
-        fills = "zeros", "zeros"
-    elif kind == "table":
-        fills = "the columns' means", "the mean of all observed cells"
-    else:
-        fills = "the offsets alone", "the offsets alone"
-    counts = observed.row_counts, observed.column_counts
-    for line, count, fill in zip(("row", "column"), counts, fills, strict=True):
-        empty = np.flatnonzero(count == 0) + 1
-        if len(empty) == 1:
-            warn(f"The matrix's {line} {empty[0]} (counting from 1) is empty: it gets {fill}.")
-        elif len(empty):
-            warn(
-                f"{len(empty):,} of the matrix's {line}s are empty, first {line} {empty[0]} "
-                f"(counting from 1): they get {fill}."
+    observed = Observed.from_array(table.numbers)
+    with set_up(observed, "table", options) as problem:
+        began = time.perf_counter()
+        is_capped = (options.max_rank or np.inf) < observed.shape[1] and not options.ordered
+        blends = options.best or not (options.is_stated or is_capped)
+        with watching() as callback:
+            result, selection = convex.solve(problem, callback, is_final=not blends)
+        model = None
+        if blends or options.intervals or options.round:
+            model = fit_table(
+                table,
+                result.model,
+                lambda numbers: _refit(problem, result, selection)(Observed.from_array(numbers)),
+                TableOptions(
+                    options.best,
+                    options.ordered,
+                    options.round,
+                    options.bounds,
+                    not blends,
+                    options.seed,
+                ),
+                problem.workers,
             )
+        if model is not None and blends:
+            result = replace(result, refined=options.best, validation_rmse=model.validation_rmse)
+            if model.validation_rmse is not None:
+                note(f"Validation RMSE: {model.validation_rmse:.4g} standard deviations.")
+        fill = "the columns' means"
+        if model is not None and (model.ordered or model.filler.encoding.categories):
+            fill = "only what its categories and neighbours suggest"
+        _warn_of_empty_lines(problem, name_row, fill, "the mean of all observed cells")
+        predictor = TablePredictor(result.model, observed, model)
+        return replace(result, predictor=predictor, seconds=time.perf_counter() - began)
+
+
+def complete_ratings(
+    observed: Observed,
+    options: Options,
+    watching: Watching = nullcontext,
+    name_row: RowNamer = _ROW_BY_POSITION,
+) -> Completed:
+    """Values that are all 1 are no ratings, unless a problem is stated on them."""
+    if options.ordered:
+        raise UsageError("--ordered is for the rows of a table, but these are ratings.")
+    with set_up(observed, "ratings", options) as problem:
+        began = time.perf_counter()
+        has_ratings = options.is_stated or bool(np.any(observed.values != 1))
+        if has_ratings:
+            with watching() as callback:
+                result, selection = convex.solve(problem, callback)
+            result, predictor = _refine_ratings(problem, result, selection)
+        elif options.intervals:
+            raise UsageError("--intervals needs ratings, but there are none. Leave it out.")
+        else:
+            result = convex.solve_constant(problem)
+            predictor = RatingsPredictor(
+                result.model, observed, observed.column_counts, -np.inf, False, options.best
+            )
+        if options.rank_by or not has_ratings or (options.best and (options.top or options.saves)):
+            rank_by = options.rank_by or "interest"
+            predictor = predictor.ranked_by(rank_by, options.seed, problem.workers)
+        fill = "the offsets alone" if has_ratings else "no interest"
+        lists_popular = predictor.interest is not None
+        _warn_of_empty_lines(
+            problem, name_row, "the popular items" if lists_popular else fill, fill
+        )
+        return replace(result, predictor=predictor, seconds=time.perf_counter() - began)
+
+
+def _refine_ratings(
+    problem: Problem, result: Completed, selection: Selection | None
+) -> tuple[Completed, RatingsPredictor]:
+    observed, options, plain = problem.observed, problem.options, result.model
+    rounds = options.round and not np.any(observed.values % 1)
+    liked = liked_threshold(observed.values)
+    predictor = RatingsPredictor(
+        plain, observed, observed.column_counts, liked, best=options.best, rounds=rounds
+    )
+    # A selection has predicted the held-out cells already, so intervals cost a saved model little.
+    calibrates = options.intervals or (options.saves and (options.best or selection is not None))
+    if not (options.best or calibrates):
+        return result, predictor
+    if selection is None:
+        folds = hold_out(observed, _refit(problem, result, None), options.seed)
+    else:
+        pairs = zip(split(observed, options.seed), selection.predicted, strict=True)
+        folds = [HeldOut(*pair, predicted) for pair, predicted in pairs]
+    if options.best:
+        winner = refine(
+            observed,
+            plain,
+            folds,
+            seed=options.seed,
+            workers=problem.workers,
+            max_rank=options.max_rank,
+        )
+        folds = list(winner.folds)
+        result = replace(result, refined=winner.refined, validation_rmse=winner.validation_rmse)
+        if not isinstance(winner.model, Model):
+            predictor = replace(predictor, variational=winner.model)
+    if calibrates:
+        intervals = calibrate(observed, folds, (plain.lower, plain.upper))
+        predictor = replace(predictor, intervals=intervals)
+    return result, predictor
+
+
+def _refit(
+    problem: Problem, result: Completed, selection: Selection | None
+) -> Callable[[Observed], Model]:
+    """Repeats the convex solve on part of the cells. For a radius, at the equivalent penalty."""
+    max_rank = problem.options.max_rank if selection is None else selection.max_rank
+    return lambda training: refit(problem, training, result.model.ridge, max_rank)
+
+
+def _warn_of_empty_lines(
+    problem: Problem, name_row: RowNamer, row_fill: str, column_fill: str
+) -> None:
+    if problem.options.plain and not problem.options.best:
+        row_fill = column_fill = "zeros"
+    for counts, name, fill in (
+        (problem.observed.row_counts, name_row, row_fill),
+        (problem.observed.column_counts, partial(_by_position, "column"), column_fill),
+    ):
+        if len(empty := np.flatnonzero(counts == 0)):
+            others = f" The same goes for {len(empty) - 1:,} more." if len(empty) > 1 else ""
+            warn(f"{name(int(empty[0]))}: has no value, and gets {fill}.{others}")

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -7,18 +8,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tkma_cli.completion.model import Model
+from tkma_cli.completion.predictors import Predictor
+from tkma_cli.completion.ratings.ranking import Listing
 from tkma_cli.engine.driver import Status
-from tkma_cli.runtime.errors import InputError
+from tkma_cli.runtime.errors import InputError, UsageError
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Completed:
     """The result of `complete`.
 
     Attributes
     ----------
     filled : ndarray or None
-        A float64 copy of the table, with its holes filled. None for sparse input.
+        A float64 copy of the table, with its holes filled. Of a data frame, it has the numeric
+        and boolean columns. None for sparse input.
+    frame : DataFrame or None
+        For a data frame, a filled copy of the same kind, with its labels and types. An integer
+        column therefore gets whole numbers.
+    top : (ndarray, ndarray, ndarray) or None
+        With `top`, the rows, columns and predictions of the lists: row by row, the best first.
+    refined : bool
+        Whether `best` replaced the low-rank fit. If so, `seconds` and `validation_rmse` cover
+        the final answer, and the other figures describe the low-rank fit that it started from.
     status : {"converged", "limit", "diverged"}
         It is "limit" whenever `max_iter` or `max_evals` ended the solve.
     method, operator : str
@@ -26,7 +38,7 @@ class Completed:
     iterations, evaluations : int
         The method's iterations, and its evaluations of the operator T.
     seconds : float
-        The wall-clock time of the whole fit, including the choice of penalty and rank.
+        The wall-clock time of the whole fit, from the choice of the penalty to the last refinement.
     objective : float
         The value of the convex problem at the low-rank fit.
     gap : float
@@ -54,16 +66,22 @@ class Completed:
     operator: str
     iterations: int
     evaluations: int
-    seconds: float
+    seconds: float = 0.0
     objective: float
     residual: float
     penalty: float | None
     radius: float | None
     rank: int
     gap: float
-    validation_rmse: float | None
-    model: Model = field(repr=False)
+    validation_rmse: float | None = None
+    refined: bool = False
     filled: np.ndarray | None = field(default=None, repr=False)
+    frame: Any = field(default=None, repr=False)
+    top: Listing | None = field(default=None, repr=False)
+    # The rest is for this package's own use, and may change.
+    model: Model = field(repr=False)
+    predictor: Predictor | None = field(default=None, repr=False)
+    level: float | None = field(default=None, repr=False)
 
     def predict(self, rows: ArrayLike, columns: ArrayLike) -> np.ndarray:
         """Predict cells, whether or not they were observed.
@@ -85,15 +103,50 @@ class Completed:
         >>> result.predict(0, [0, 1]).round(3)
         array([3., 3.])
         """
+        i, j = self._cells(rows, columns)
+        return (self.predictor or self.model).predict(i.ravel(), j.ravel()).reshape(i.shape)
+
+    def interval(self, rows: ArrayLike, columns: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Ranges that hold the cells' true values with probability `level`.
+
+        It needs ``intervals=True`` in `complete`.
+
+        Parameters
+        ----------
+        rows, columns : array_like of int
+            As for `predict`.
+
+        Returns
+        -------
+        low, high : ndarray
+            The ends of each range. In a table, a cell that was no hole gets NaN.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from tkma_cli import complete
+        >>> table = np.random.default_rng(0).normal(size=(300, 3)).cumsum(axis=1)
+        >>> table[::5, 2] = np.nan
+        >>> result = complete(table, intervals=True, level=0.95)
+        >>> low, high = result.interval(0, 2)
+        >>> bool(low < result.filled[0, 2] < high)
+        True
+        """
+        if self.predictor is None or self.level is None:
+            raise UsageError("This fit has no intervals. Pass intervals=True to complete.")
+        i, j = self._cells(rows, columns)
+        low, high = self.predictor.interval(i.ravel(), j.ravel(), self.level)
+        return low.reshape(i.shape), high.reshape(i.shape)
+
+    def _cells(self, rows: ArrayLike, columns: ArrayLike) -> Sequence[np.ndarray]:
         height, width = self.model.shape
         i, j = _as_indices(rows, height, "row"), _as_indices(columns, width, "column")
         try:
-            i, j = np.broadcast_arrays(i, j)
+            return np.broadcast_arrays(i, j)
         except ValueError:
             raise InputError(
                 f"rows has shape {i.shape} and columns {j.shape}. Give one column for each row."
             ) from None
-        return self.model.predict(i.ravel(), j.ravel()).reshape(i.shape)
 
 
 def report(result: Completed) -> dict[str, Any]:

@@ -19,15 +19,11 @@ _CONSTANT = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """A solution in standardised units. `ridge` is the penalty on a row's factors (see `Model`).
-
-    `column_offsets` add to those of the scaling.
-    """
+    """A solution in standardised units. `ridge` is the penalty on a row's factors (see `Model`)."""
 
     left: np.ndarray
     right: np.ndarray
     ridge: float
-    column_offsets: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +85,11 @@ class Scaling:
         biases = self.biases
         # Only ratings share a centre. In a table, a shared one would round the smallest columns.
         shared = float(self.centres[0]) if self.style == "ratings" else 0.0
-        columns = self.scales * (biases.columns + factors.column_offsets)
         return Model(
             row_factors=factors.left,
             column_factors=factors.right,
             row_offsets=self.unit * biases.rows,
-            column_offsets=self.centres - shared + columns,
+            column_offsets=self.centres - shared + self.scales * biases.columns,
             column_scales=self.scales,
             mean=shared + self.unit * biases.mean,
             ridge=float(factors.ridge),

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tkma_cli.completion.model import Model
 from tkma_cli.completion.nuclear.lowrank import LowRank
 from tkma_cli.completion.observed import Observed, blocks, entries
+from tkma_cli.completion.ratings.validation import Predictor
 from tkma_cli.runtime.errors import UsageError, check_count, check_range
 from tkma_cli.runtime.memory import require_memory
 
@@ -33,7 +33,7 @@ class Generated:
     left: np.ndarray
     right: np.ndarray
 
-    def hidden_error(self, model: Model) -> HiddenError | None:
+    def hidden_error(self, model: Predictor) -> HiddenError | None:
         """None if every cell is observed."""
         height, width = self.observed.shape
         if len(self.observed) == height * width:
@@ -80,7 +80,7 @@ class Generated:
             f"{error.relative:.3g}, and guessing zero gives 1. Here {why}."
         )
 
-    def _all_hidden(self, model: Model) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _all_hidden(self, model: Predictor) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         observed = self.observed
         height, width = observed.shape
         starts = np.append(0, np.cumsum(observed.row_counts))
@@ -91,7 +91,7 @@ class Generated:
             truth = self.left[part] @ self.right.T
             yield truth[hidden], model.predict_rows(part.start, part.stop)[hidden]
 
-    def _sampled_hidden(self, model: Model) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _sampled_hidden(self, model: Predictor) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         observed = self.observed
         height, width = observed.shape
         seen = observed.rows.astype(np.int64) * width + observed.columns

@@ -6,7 +6,8 @@ The manual lists the members. A later version may add some, but must still read 
 import json
 import math
 import zipfile
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -19,7 +20,7 @@ from tkma_cli.formats.files import input_name, open_input, open_output
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.memory import require_memory
 
-VERSION = 1
+VERSION = 2
 # The members of format 1 that hold the low-rank model. These two lists never change.
 _ARRAYS = ("row_factors", "column_factors", "row_offsets", "column_offsets", "column_scales")
 _SCALARS = ("mean", "ridge", "offset_ridge", "lower", "upper")
@@ -36,6 +37,8 @@ class SavedModel:
     header: tuple[str, ...]
     seen: Observed
     """The cells that were observed, which --top leaves out. Their values are not kept."""
+    parts: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
+    """What format 2 adds: further models' arrays, stored as members named PART/NAME."""
 
 
 def save_model(path: Path, saved: SavedModel) -> None:
@@ -49,6 +52,11 @@ def save_model(path: Path, saved: SavedModel) -> None:
         "seen_starts": starts,
         "seen_columns": saved.seen.columns[order],
         **{name: getattr(saved.model, name) for name in (*_ARRAYS, *_SCALARS)},
+        **{
+            f"{part}/{name}": array
+            for part, arrays in saved.parts.items()
+            for name, array in arrays.items()
+        },
     }
     with open_output(path, seekable=True) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, value in members.items():
@@ -73,7 +81,11 @@ def load_model(path: Path) -> SavedModel:
     try:
         return _assemble(members)
     except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{name}: is damaged. Make it again with --save-model.") from error
+        raise damaged(name) from error
+
+
+def damaged(name: str) -> InputError:
+    return InputError(f"{name}: is damaged. Make it again with --save-model.")
 
 
 def _read_members(stream: BinaryIO, name: str) -> dict[str, np.ndarray]:
@@ -87,7 +99,9 @@ def _read_members(stream: BinaryIO, name: str) -> dict[str, np.ndarray]:
         size = sum(member.file_size for member in archive.infolist())
         require_memory(4 * size, f"{name}: this model", "Use a machine with more.")
         return {
-            Path(member).stem: np.lib.format.read_array(archive.open(member), allow_pickle=False)
+            member.removesuffix(".npy"): np.lib.format.read_array(
+                archive.open(member), allow_pickle=False
+            )
             for member in archive.namelist()
         }
 
@@ -113,7 +127,18 @@ def _assemble(members: dict[str, np.ndarray]) -> SavedModel:
             raise ValueError(f"{key} is not finite")
     rows = np.repeat(np.arange(height, dtype=np.int32), np.diff(members["seen_starts"]))
     seen = Observed(rows, members["seen_columns"], np.zeros(len(rows)), (height, width))
+    parts: dict[str, dict[str, np.ndarray]] = {}
+    for key, member in members.items():
+        part, _, name = key.partition("/")
+        if name:
+            parts.setdefault(part, {})[name] = member
     ids = labels["row_ids"], labels["column_ids"]
     return SavedModel(
-        Model(**values), labels["kind"], *ids, labels["has_names"], tuple(labels["header"]), seen
+        Model(**values),
+        labels["kind"],
+        *ids,
+        labels["has_names"],
+        tuple(labels["header"]),
+        seen,
+        parts,
     )

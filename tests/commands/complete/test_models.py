@@ -83,3 +83,24 @@ def test_a_new_user_gets_what_a_fitted_one_with_the_same_ratings_got(tkma, sampl
     assert guest == pytest.approx(fitted, abs=0.05)
     assert "such as unheard-of" in outcome.stderr
     assert "unknown id" not in outcome.stderr
+
+
+@pytest.mark.parametrize(
+    ("member", "value"),
+    [("ratings/liked", np.zeros(2)), ("intervals/row_scales", np.ones(3)), ("intervals/scores", 1)],
+)
+def test_a_damaged_part_is_refused(tkma, sample_data, member, value):
+    tkma(
+        "complete",
+        sample_data / "ratings.csv",
+        "--save-model",
+        "m.npz",
+        "--intervals",
+        "i.csv",
+        *FIT,
+    )
+    with np.load("m.npz", allow_pickle=False) as archive:
+        members = dict(archive)
+    assert (members["tkma_model"], member in members) == (2, True)
+    np.savez("m.npz", **members | {member: value})
+    tkma("complete", "--model", "m.npz", "--top", 1).assert_refused(1, "m.npz: is damaged")

@@ -131,7 +131,7 @@ class MatrixProblem:
 def _read_file(
     source: Path, test: Path | None, hints: Hints
 ) -> tuple[Observed, Kind, Scorer | None]:
-    from tkma_cli.commands.complete.answers import read_question
+    from tkma_cli.commands.complete.questions import read_question
     from tkma_cli.formats.tables.reader import read_matrix
 
     matrix = read_matrix(source, hints)
@@ -140,7 +140,7 @@ def _read_file(
     question = read_question(test, matrix, None, hints, with_values=True)
 
     def score(model: Model) -> Row:
-        errors = question.answer(model, None) - question.pairs.values
+        errors = model.predict(question.rows, question.columns) - question.pairs.values
         return {"test_rmse": math.sqrt(np.mean(np.square(errors)))}
 
     return matrix.observed, matrix.kind, score

@@ -1,114 +1,124 @@
-"""Reads the pairs of --test and --query, and writes the lists of --query and --top."""
+"""Puts a run's questions to its predictor, and writes the answers."""
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 
-from tkma_cli.completion.model import Model
-from tkma_cli.completion.observed import blocks
-from tkma_cli.formats.files import input_name
-from tkma_cli.formats.models import SavedModel
-from tkma_cli.formats.tables.hints import Hints
-from tkma_cli.formats.tables.pairs import Pairs
-from tkma_cli.formats.tables.reader import PLAIN_HEADER, Matrix, read_listed
-from tkma_cli.formats.tables.sheet import count_of
+from tkma_cli.commands.complete.questions import Question
+from tkma_cli.completion.observed import Observed, blocks
+from tkma_cli.completion.predictors import Predictor, RatingsPredictor, TablePredictor, holes
+from tkma_cli.completion.ratings.ranking import Listing
+from tkma_cli.formats.tables import writer
+from tkma_cli.formats.tables.reader import PLAIN_HEADER, Matrix
 from tkma_cli.formats.tables.target import Target
-from tkma_cli.formats.tables.writer import write_list
-from tkma_cli.runtime.errors import InputError
-from tkma_cli.runtime.messages import warn
+from tkma_cli.runtime.progress import progress
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
-    """Listed pairs, with their places in the matrix: −1 for an unknown id."""
+class Answers:
+    """`predictor` is that of the matrix's rows, or None for a table with nothing to fill.
 
-    pairs: Pairs
-    rows: np.ndarray
-    columns: np.ndarray
-    saved_rows: np.ndarray
-    """For a row that the input lacks, its place in the saved model."""
+    Under --model, `saved` is that of the rows which the model was fitted to.
+    """
 
-    def answer(self, model: Model, saved: SavedModel | None) -> np.ndarray:
-        predicted = model.predict(self.rows, self.columns)
-        if saved is not None:
-            old = self.saved_rows >= 0
-            predicted[old] = saved.model.predict(self.saved_rows[old], self.columns[old])
-        return predicted
+    matrix: Matrix
+    predictor: Predictor | None
+    saved: Predictor | None
+    query: Question | None
+    test: Question | None
+    top: int | None
+
+    @cached_property
+    def lists(self) -> list[Listing]:
+        assert self.predictor is not None and self.top is not None
+        return list(self._with_progress("Listing", self.predictor.top(self.top)))
+
+    def test_errors(self) -> np.ndarray | None:
+        """None unless both the fit and --test have values."""
+        is_rated = not isinstance(self.predictor, RatingsPredictor) or self.predictor.has_ratings
+        if self.test is None or not (is_rated and self.test.pairs.has_ratings):
+            return None
+        return self._predict(self.test) - self.test.pairs.values
+
+    def list_scores(self) -> dict[str, float] | None:
+        """Recall and nDCG, on the test pairs whose user and item are both known."""
+        test, predictor = self.test, self.predictor
+        if test is None or self.top is None or not isinstance(predictor, RatingsPredictor):
+            return None
+        known = (test.rows >= 0) & (test.columns >= 0)
+        cells = test.rows[known], test.columns[known], test.pairs.values[known]
+        held = Observed(*cells, predictor.seen.shape)
+        return predictor.score(self.lists, held, self.top, test.pairs.has_ratings)
+
+    def write_table(self, target: Target) -> dict[str, int]:
+        """Returns the number of cells filled, by column."""
+        if not isinstance(self.predictor, TablePredictor):
+            return writer.write_filled(target, self.matrix, *np.zeros((3, 0), int))
+        fills = self.predictor.fills
+        cells = fills.rows, fills.columns, fills.values
+        return writer.write_filled(target, self.matrix, *cells, fills.labels, self._spreads)
+
+    def write_query(self, target: Target, query: Question) -> None:
+        header = (*query.pairs.header, "prediction") if query.pairs.header else ()
+        listing = _in_blocks(query, self._predict(query))
+        writer.write_list(target, self._with_ids_of(query), listing, header)
+
+    def write_top(self, target: Target) -> None:
+        names = self.matrix.header or (PLAIN_HEADER if self.matrix.table else ())
+        header = (*names[:2], "prediction") if names else ()
+        writer.write_list(target, self.matrix, self.lists, header)
+
+    def write_intervals(self, target: Target, level: float) -> None:
+        """For the pairs of --query, the lists of --top, the ratings of --test, or every hole."""
+        predictor, question = self.predictor, self.query
+        if question is None and self.top is None and self.matrix.table is None:
+            question = self.test
+        listing: Iterable[tuple[np.ndarray, ...]]
+        if question is not None:
+            ends = self._ask(question, lambda one, i, j: one.interval(i, j, level))
+            listing = _in_blocks(question, self._predict(question), *ends)
+            # A table's observed cell is no fill, and has no interval.
+            listing = (tuple(part[~np.isnan(block[-1])] for part in block) for block in listing)
+            writer.write_intervals(target, self._with_ids_of(question), listing)
+            return
+        listing = []
+        if predictor is not None:
+            cells = self.lists if self.top else self._with_progress("Intervals", holes(predictor))
+            listing = ((i, j, values, *predictor.interval(i, j, level)) for i, j, values in cells)
+        writer.write_intervals(target, self.matrix, listing, self._spreads)
+
+    @property
+    def _spreads(self) -> np.ndarray | None:
+        """A few new rows do not show how many decimals a column needs, but a saved model does."""
+        return None if self.saved is None else self.saved.low_rank.column_scales
+
+    def _predict(self, question: Question) -> np.ndarray:
+        return self._ask(question, lambda one, i, j: one.predict(i, j))
+
+    def _ask(
+        self, question: Question, ask: Callable[[Predictor, np.ndarray, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        assert self.predictor is not None
+        answer = ask(self.predictor, question.rows, question.columns)
+        if self.saved is not None and (old := question.saved_rows >= 0).any():
+            answer[..., old] = ask(self.saved, question.saved_rows[old], question.columns[old])
+        return answer
+
+    def _with_ids_of(self, question: Question) -> Matrix:
+        rows, columns = question.pairs.rows, question.pairs.columns
+        return replace(self.matrix, row_ids=rows.names, column_ids=columns.names, table=None)
+
+    def _with_progress(self, label: str, listing: Iterable[Listing]) -> Iterator[Listing]:
+        done = 0
+        with progress(label, self.matrix.observed.shape[0]) as advance:
+            for block in listing:
+                before, done = done, int(block[0].max(initial=done))
+                advance(done - before)
+                yield block
 
 
-def read_question(
-    path: Path, matrix: Matrix, saved: SavedModel | None, hints: Hints, *, with_values: bool
-) -> Question:
-    pairs = read_listed(path, _side_file_hints(matrix, hints, with_values), with_values=with_values)
-    rows, columns = pairs.rows.within(matrix.row_ids), pairs.columns.within(matrix.column_ids)
-    saved_rows = np.full(len(rows), -1, np.int32)
-    if saved is not None and matrix.table is None:
-        saved_rows = np.where(rows < 0, pairs.rows.within(pa.array(saved.row_ids)), -1)
-    question = Question(pairs, rows, columns, saved_rows)
-    if pairs.is_table:
-        question = _on_holes(question, matrix, path)
-    _warn_of_unknown_ids(question, path)
-    return question
-
-
-def _side_file_hints(matrix: Matrix, hints: Hints, with_values: bool) -> Hints:
-    """A second file shares the input's separator and spelling, but not its layout."""
-    shared = Hints(
-        missing=hints.missing,
-        separator=hints.separator,
-        decimal=hints.decimal,
-        encoding=hints.encoding,
-        known_names=matrix.header,
-    )
-    if with_values and matrix.table is not None:
-        names = tuple(matrix.column_ids.to_pylist())
-        return replace(shared, known_names=names if matrix.has_names else (), model_columns=names)
-    columns = hints.columns if with_values and not matrix.header else ()
-    return replace(shared, layout="triplets", columns=columns)
-
-
-def _on_holes(question: Question, matrix: Matrix, path: Path) -> Question:
-    """Keep only the holes: a table of true values also repeats the cells that were fitted."""
-    if (question.rows < 0).any():
-        if len(question.pairs.rows.names) != len(matrix.row_ids):
-            raise InputError(f"{input_name(path)}: must have the same rows as {matrix.name}.")
-        question = replace(question, rows=question.pairs.rows.codes)
-    is_hole = np.isnan(matrix.observed.to_array(np.nan))[question.rows, question.columns]
-    if not is_hole.any():
-        raise InputError(f"{input_name(path)}: has no value for any hole of {matrix.name}.")
-    pairs = replace(question.pairs, values=question.pairs.values[is_hole])
-    places = question.rows, question.columns, question.saved_rows
-    return Question(pairs, *(index[is_hole] for index in places))
-
-
-def _warn_of_unknown_ids(question: Question, path: Path) -> None:
-    new_rows = (question.rows < 0) & (question.saved_rows < 0)
-    new_columns = question.columns < 0
-    if count := np.count_nonzero(new_rows | new_columns):
-        ids, is_new = question.pairs.rows, new_rows
-        if not new_rows.any():
-            ids, is_new = question.pairs.columns, new_columns
-        example = ids.names[ids.codes[np.argmax(is_new)]].as_py()
-        warn(
-            f"{input_name(path)}: {count:,} of {count_of(len(new_rows), 'pair')} have an unknown "
-            f"id, such as {example!r}, and get the offsets alone ({new_rows.sum():,} for the row, "
-            f"{new_columns.sum():,} for the column)."
-        )
-
-
-def write_query(target: Target, matrix: Matrix, query: Question, predicted: np.ndarray) -> None:
-    pairs = query.pairs
-    listing = (
-        (pairs.rows.codes[part], pairs.columns.codes[part], predicted[part])
-        for part in blocks(len(predicted))
-    )
-    asked = replace(matrix, row_ids=pairs.rows.names, column_ids=pairs.columns.names)
-    write_list(target, asked, listing, (*pairs.header, "prediction") if pairs.header else ())
-
-
-def write_top(target: Target, matrix: Matrix, model: Model, count: int) -> None:
-    names = matrix.header or (PLAIN_HEADER if matrix.table else ())
-    header = (*names[:2], "prediction") if names else ()
-    write_list(target, matrix, model.top(matrix.observed, count), header)
+def _in_blocks(question: Question, *values: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    columns = question.pairs.rows.codes, question.pairs.columns.codes, *values
+    return (tuple(column[part] for column in columns) for part in blocks(len(question.rows)))

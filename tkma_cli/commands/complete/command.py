@@ -37,19 +37,21 @@ def complete(
     stop: StopOptions,
     run: RunOptions,
 ) -> int:
-    """Fill the holes of a table, or predict ratings, with a low-rank fit.
+    """Fill the holes of a table, or predict ratings.
 
-    Finds the matrix X that minimises ½‖error on the observed cells‖² + penalty·‖X‖*, where the
-    nuclear norm ‖X‖* sums its singular values. With no options, held-out cells choose the penalty
-    and the rank. A table comes back as it was written, with only its holes filled.
+    The low-rank fit is the matrix X that minimises ½‖error on the observed cells‖² + penalty·‖X‖*,
+    where the nuclear norm ‖X‖* sums its singular values. With no options, held-out cells choose the
+    penalty and the rank, and a table's fills also draw on its covariance, categories and dates.
+    A table comes back as it was written, with only its holes filled.
 
     Reads and writes CSV and other text, .xlsx, Parquet, .npy, .npz and Matrix Market, also gzipped.
 
     \b
     Examples:
       tkma complete survey.csv -o filled.csv
+      tkma complete survey.csv --best --intervals ranges.csv
       tkma complete sensors.csv --missing -200 --ignore Station
-      tkma complete train.csv --test test.csv --top 10 -o picks.csv
+      tkma complete train.csv --best --test test.csv --top 10 -o picks.csv
       tkma complete train.csv --save-model films.npz
       tkma complete --model films.npz --query pairs.csv
       tkma complete --size 100x100 --rank 30 --observed 0.2 --radius 30
@@ -59,7 +61,7 @@ def complete(
     from tkma_cli.commands.complete.paths import Paths
     from tkma_cli.commands.complete.run import Completer
 
-    options = parsing.as_options(problem, generated, method, stop, run, answers.range)
+    options = parsing.as_options(problem, generated, method, stop, run, answers)
     hints = parsing.as_hints(reading, answers.wants_pairs)
     if answers.model is None:
         parsing.check_source(bool(inputs), generated, reading)

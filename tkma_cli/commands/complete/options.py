@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from tkma_cli.runtime.errors import UsageError, check_count
+from tkma_cli.runtime.errors import UsageError
 
 
 def given_options(*groups: Any) -> list[str]:
@@ -105,14 +105,44 @@ class ReadingOptions:
 
 @dataclass(frozen=True)
 class AnswerOptions:
+    best: Annotated[
+        bool,
+        Option("--best", help="Take longer for the most accurate answer. Fills categories too."),
+    ] = False
+    ordered: Annotated[
+        bool | None,
+        Option(
+            "--ordered/--no-ordered",
+            help="Let neighbouring rows inform a fill. Default: if dates or times are in order.",
+        ),
+    ] = None
+    round: Annotated[
+        bool, Option("--round", help="Give whole numbers to columns of whole numbers.")
+    ] = False
+    intervals: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write row, column, value, low and high for each fill."),
+    ] = None
+    level: Annotated[
+        float | None, Option(help="The probability that an interval holds the truth. Default: 0.9.")
+    ] = None
     test: Annotated[
-        Path | None, Option(metavar="FILE", help="Report the RMSE on these held-out cells.")
+        Path | None,
+        Option(metavar="FILE", help="Held-out cells, to score the predictions and lists on."),
     ] = None
     query: Annotated[
         Path | None, Option(metavar="FILE", help="Write predictions for the pairs listed here.")
     ] = None
     top: Annotated[
         int | None, Option(metavar="N", help="Write each row's N best unseen columns.")
+    ] = None
+    rank_by: Annotated[
+        str | None,
+        Option(
+            metavar="ORDER",
+            help="The order of --top: rating or interest. Default: interest under --best, or "
+            "with no ratings.",
+        ),
     ] = None
     bounds: Annotated[
         str | None,
@@ -124,7 +154,6 @@ class AnswerOptions:
     ] = None
 
     def __post_init__(self) -> None:
-        check_count("--top", self.top, at_least=1)
         if self.top is not None and self.query is not None:
             raise UsageError(
                 "--top and --query both write to the output. Pass one, with --save-model, "

@@ -29,7 +29,10 @@ def check_source(has_file: bool, generated: GeneratedOptions, reading: ReadingOp
 
 def check_saved_source(has_file: bool, answers: AnswerOptions, fit_options: list[str]) -> None:
     """For --model. `fit_options` are the given options that only a fit can use."""
-    if given := fit_options + ["--save-model"] * (answers.save_model is not None):
+    kept = [
+        one for one in given_options(answers) if one in ("--save-model", "--ordered", "--round")
+    ]
+    if given := fit_options + kept:
         raise UsageError(f"{given[0]} belongs to a fit, but --model refits nothing. Drop one.")
     if not (has_file or answers.wants_pairs):
         raise UsageError("--model needs a file of new rows, or --query, --top or --test.")
@@ -65,8 +68,9 @@ def as_options(
     method: MethodOptions,
     stop: StopOptions,
     run: RunOptions,
-    bounds: tuple[float, float] | None = None,
+    answers: AnswerOptions | None = None,
 ) -> Options:
+    answers = answers or AnswerOptions()
     parameters = {key: getattr(method, key) for key in ("t", "s", "alpha", "relax")}
     return Options(
         penalty=problem.penalty,
@@ -74,10 +78,18 @@ def as_options(
         step=problem.step,
         max_rank=problem.max_rank,
         plain=problem.plain or generated.size is not None,
-        bounds=bounds,
+        bounds=answers.range,
         method=choose_method(method.method, **parameters),
         operator=method.operator,
         stop=Stop(stop.tol, stop.max_iter, stop.max_evals),
         seed=run.seed,
         threads=run.threads,
+        best=answers.best,
+        ordered=answers.ordered,
+        round=answers.round,
+        intervals=answers.intervals is not None,
+        level=answers.level,
+        top=answers.top,
+        rank_by=answers.rank_by,
+        saves=answers.save_model is not None,
     )

@@ -40,6 +40,8 @@ class Paths:
             jobs = [Job(NOWHERE, default if self.output is None else Path(self.output))]
         if len(jobs) > 1 and self.answers.save_model:
             raise UsageError("--save-model holds one model, but there are several inputs.")
+        if (intervals := self.answers.intervals) is not None:
+            self._check_intervals(intervals, len(jobs))
         if self.answers.wants_list:
             jobs = [self._as_list_job(job, jobs) for job in jobs]
         if self._is_named(jobs[0]):
@@ -65,6 +67,23 @@ class Paths:
         target = choose_target(job.target, job.source, format, matrix.dialect)
         target.check()
         return target
+
+    def interval_target(self, job: Job, matrix: Matrix) -> Target | None:
+        if self.answers.intervals is None:
+            return None
+        return choose_target(self.answers.intervals, job.source, "text", matrix.dialect)
+
+    def _check_intervals(self, path: Path, inputs: int) -> None:
+        if inputs > 1:
+            raise UsageError("--intervals names one file, but there are several inputs.")
+        try:
+            check_extension(path)
+            is_list = FORMATS.get(extension_of(path)) not in ARRAY_FORMATS
+        except UsageError:
+            is_list = False
+        if not is_list:
+            raise UsageError(f"--intervals is {path}, but must be a .csv, .tsv, .xlsx or .parquet.")
+        check_writable(path)
 
     @property
     def _is_optional(self) -> bool:
@@ -92,7 +111,11 @@ class Paths:
 
     def _check_distinct(self, jobs: Sequence[Job]) -> None:
         sides = [Job(path, NOWHERE) for path in self._side_inputs]
-        extras = {"--report": self.report, "--save-model": self.answers.save_model}
+        extras = {
+            "--report": self.report,
+            "--save-model": self.answers.save_model,
+            "--intervals": self.answers.intervals,
+        }
         check_distinct([*jobs, *sides], extras)
         for job in jobs:
             if job.target not in (NOWHERE, STREAM) and not self._is_named(job):

@@ -1,7 +1,7 @@
-"""The work of `tkma complete`: read, check, fit, answer, write."""
+"""The steps of `tkma complete`: read, check, fit, score, write."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,18 +9,18 @@ from typing import Any
 from tkma_cli.commands.common.batch import Job, Record, run_jobs
 from tkma_cli.commands.common.display import Display
 from tkma_cli.commands.complete import summary
-from tkma_cli.commands.complete.answers import Question, read_question, write_query, write_top
+from tkma_cli.commands.complete.answers import Answers
 from tkma_cli.commands.complete.options import AnswerOptions, GeneratedOptions
 from tkma_cli.commands.complete.parsing import generate_from
 from tkma_cli.commands.complete.paths import NOWHERE, Paths
-from tkma_cli.commands.complete.saved import as_saved, fitted_rows, hints_for, in_model_columns
-from tkma_cli.completion.model import Model
+from tkma_cli.commands.complete.questions import Question, read_question
+from tkma_cli.commands.complete.saved import Loaded, save
 from tkma_cli.completion.options import Options
-from tkma_cli.completion.pipeline import fit
+from tkma_cli.completion.pipeline import complete_ratings, complete_table
+from tkma_cli.completion.predictors import Predictor
 from tkma_cli.completion.result import report
 from tkma_cli.completion.synthetic import Generated
-from tkma_cli.formats.files import STREAM, input_name, output_name
-from tkma_cli.formats.models import SavedModel, load_model, save_model
+from tkma_cli.formats.files import output_name
 from tkma_cli.formats.tables import writer
 from tkma_cli.formats.tables.hints import Hints
 from tkma_cli.formats.tables.reader import Matrix, from_cells, read_matrix
@@ -33,117 +33,133 @@ from tkma_cli.runtime.errors import InputError
 class Completer:
     options: Options
     hints: Hints
-    answers: AnswerOptions
+    asked: AnswerOptions
     generated: GeneratedOptions
     display: Display
-    saved: SavedModel | None = None
+    loaded: Loaded | None = None
 
     def complete_all(self, inputs: Sequence[Path], paths: Paths) -> int:
         with self.display.listening():
             jobs = paths.plan(inputs)
-            if self.answers.model is not None:
-                self.saved = self._load(self.answers.model)
+            if self.asked.model is not None:
+                self.loaded = Loaded.read(self.asked.model, self.options)
             return run_jobs(jobs, partial(self._complete, paths), self.display, paths.report)
 
-    def _load(self, path: Path) -> SavedModel:
-        saved = load_model(path)
-        if self.options.bounds is None:
-            return saved
-        lower, upper = self.options.bounds
-        return replace(saved, model=replace(saved.model, lower=lower, upper=upper))
-
     def _complete(self, paths: Paths, job: Job) -> tuple[int, list[Record]]:
+        display = self.display
         matrix, truth = self._read(job.source)
-        target = paths.target(job, matrix)
-        test = self._read_question(self.answers.test, matrix, with_values=True)
-        query = self._read_question(self.answers.query, matrix, with_values=False)
+        target, interval_target = paths.target(job, matrix), paths.interval_target(job, matrix)
+        test, query = self._read_questions(matrix)
+        self._check_room(target, interval_target, matrix, query, test)
+        predictor, figures = self._find_predictor(job, matrix)
+        fitted = self.loaded.predictor if self.loaded else None
+        answers = Answers(matrix, predictor, fitted, query, test, self.options.top)
+        if truth is not None and predictor is not None:
+            figures |= summary.score_hidden(display, truth, predictor, figures)
+        figures |= summary.score_test(display, answers)
+        if (path := self.asked.save_model) is not None and predictor is not None:
+            save(path, matrix, predictor)
+            display.say(f"Saved the model to {output_name(path)}.")
         if target is not None:
-            self._check_room(target, matrix, query)
-        model, figures = self._find_model(job, matrix)
-        if model is not None:
-            if truth is not None:
-                figures |= summary.score_hidden(self.display, truth, model, figures)
-            if test is not None:
-                errors = test.answer(model, self.saved) - test.pairs.values
-                figures |= summary.score_test(self.display, errors)
-            if (path := self.answers.save_model) is not None:
-                save_model(path, as_saved(matrix, model))
-                self.display.say(f"Saved the model to {output_name(path)}.")
-        if target is not None:
-            written = self._write(target, matrix, model, query)
-            self.display.say(f"Wrote {output_name(target.path)}: {written}.")
-        record = {
-            "input": None if job.source == NOWHERE else str(job.source),
-            "output": target and str(target.path),
-            **figures,
-        }
-        return summary.exit_status(matrix.name, figures, self.options.stop), [record]
+            _write(display, answers, target)
+        if interval_target is not None:
+            answers.write_intervals(interval_target, self.options.coverage)
+            level = f"{100 * self.options.coverage:g} %"
+            display.say(f"Wrote {output_name(interval_target.path)}: {level} intervals.")
+        status = summary.exit_status(matrix.name, figures, self.options.stop)
+        if truth is None and (advice := summary.advise(answers, self.options)):
+            display.say(advice)
+        source = None if job.source == NOWHERE else str(job.source)
+        return status, [{"input": source, "output": target and str(target.path), **figures}]
 
     def _read(self, source: Path) -> tuple[Matrix, Generated | None]:
-        if self.saved is None and source == NOWHERE:
-            truth = generate_from(self.generated, self.options.seed)
-            matrix = from_cells("The generated matrix", "text", truth.observed, first_index=0)
-            return matrix, truth
-        if self.saved is None:
+        if self.loaded is not None:
+            if source == NOWHERE:
+                return self.loaded.fitted_rows(), None
+            return self.loaded.read_new_rows(source, self.hints, self.options.top is not None), None
+        if source != NOWHERE:
             return read_matrix(source, self.hints), None
-        if source == NOWHERE:
-            return fitted_rows(self.saved, input_name(self.answers.model or STREAM)), None
-        matrix = read_matrix(source, hints_for(self.saved, self.hints))
-        return in_model_columns(matrix, self.saved), None
+        truth = generate_from(self.generated, self.options.seed)
+        return from_cells("The generated matrix", "text", truth.observed, first_index=0), truth
 
-    def _read_question(
-        self, path: Path | None, matrix: Matrix, *, with_values: bool
-    ) -> Question | None:
-        if path is None:
-            return None
-        return read_question(path, matrix, self.saved, self.hints, with_values=with_values)
-
-    def _check_room(self, target: Target, matrix: Matrix, query: Question | None) -> None:
-        height, width = matrix.observed.shape
-        if query is not None:
-            target.check_room(len(query.rows), 3)
-        elif self.answers.top is not None:
-            target.check_room(height * min(self.answers.top, width), 3)
-        else:
-            writer.check_size(matrix, target)
-
-    def _find_model(self, job: Job, matrix: Matrix) -> tuple[Model | None, dict[str, Any]]:
-        """There is no model where nothing asks for one."""
-        if self.saved is not None:
-            model = self.saved.model
-            if job.source != NOWHERE:
-                model = model.fold_in(matrix.observed)
-            return model, summary.without_fit(model.rank)
-        is_asked = (
-            self.hints.wants_pairs or self.answers.save_model or not self.options.is_automatic
+    def _read_questions(self, matrix: Matrix) -> tuple[Question | None, Question | None]:
+        """Those of --test and of --query."""
+        test, query, has_lists = self.asked.test, self.asked.query, self.options.top is not None
+        has_ratings = self.options.is_stated or matrix.has_ratings
+        if test and not (has_lists or (self.loaded.has_ratings if self.loaded else has_ratings)):
+            raise InputError(
+                f"{matrix.name}: has no ratings, so --test can score only lists. Pass --top N."
+            )
+        saved_ids = self.loaded.row_ids if self.loaded else None
+        read = partial(read_question, matrix=matrix, saved_ids=saved_ids, hints=self.hints)
+        return (
+            test and read(test, with_values=True, needs_ratings=not has_lists),
+            query and read(query, with_values=False),
         )
-        if matrix.table is not None and matrix.observed.density == 1 and not is_asked:
-            return None, summary.without_fit(None)
+
+    def _check_room(
+        self,
+        target: Target | None,
+        interval_target: Target | None,
+        matrix: Matrix,
+        query: Question | None,
+        test: Question | None,
+    ) -> None:
+        height, width = matrix.observed.shape
+        lines = len(query.rows) if query else height * min(self.options.top or 0, width)
+        if target is not None:
+            if lines:
+                target.check_room(lines, 3)
+            else:
+                writer.check_size(matrix, target)
+        if interval_target is not None:
+            if not lines and test is None and matrix.table is None:
+                writer.check_size(matrix, interval_target)
+            lines = lines or (len(test.rows) if test else height * width - len(matrix.observed))
+            interval_target.check_room(lines, 5)
+
+    def _find_predictor(self, job: Job, matrix: Matrix) -> tuple[Predictor | None, dict[str, Any]]:
+        """There is none for a table that has nothing to fill, unless more is asked of it."""
+        options = self.options
+        if self.loaded is not None:
+            predictor = self.loaded.predictor
+            if job.source != NOWHERE:
+                predictor = self.loaded.fold_in(matrix, options.threads)
+            return predictor, summary.without_fit(predictor)
         try:
-            with self.display.table() as live:
-                fitted = fit(matrix.observed, matrix.kind, self.options, live)
+            if matrix.table is None:
+                result = complete_ratings(
+                    matrix.observed, options, self.display.table, matrix.name_row
+                )
+            else:
+                table = matrix.to_table()
+                fills_text = options.best and any((text.codes < 0).any() for text in table.text)
+                is_asked = self.hints.wants_pairs or options.saves or not options.is_automatic
+                if matrix.observed.density == 1 and not (fills_text or is_asked):
+                    return None, summary.without_fit(None)
+                result = complete_table(table, options, self.display.table, matrix.name_row)
         except InputError as error:
             raise InputError(f"{matrix.name}: {error}") from error
-        self.display.say(summary.describe_fit(fitted, self.options.is_automatic))
-        return fitted.model, report(fitted)
+        self.display.say(summary.describe_fit(result, options.is_automatic))
+        return result.predictor, report(result)
 
-    def _write(
-        self, target: Target, matrix: Matrix, model: Model | None, query: Question | None
-    ) -> str:
-        """Write the result, and say what it is."""
-        if matrix.table is not None and not self.answers.wants_list:
-            fills = (
-                writer.fill_holes(matrix.table, model, is_saved=bool(self.saved)) if model else {}
-            )
-            writer.write_table(target, matrix.table, fills)
-            holes = sum(len(fill.rows) for fill in fills.values())
-            return f"{count_of(holes, 'hole')} filled" if holes else "no holes, so it is unchanged"
-        assert model is not None
-        if query is not None:
-            write_query(target, matrix, query, query.answer(model, self.saved))
-            return count_of(len(query.rows), "prediction")
-        if self.answers.top is not None:
-            write_top(target, matrix, model, self.answers.top)
-            return f"each row's top {self.answers.top:,} of its unseen columns"
-        writer.write_completed(target, matrix, model)
-        return "all {:,} × {:,} cells".format(*matrix.observed.shape)
+
+def _write(display: Display, answers: Answers, target: Target) -> None:
+    """Write the result, and say what it is."""
+    matrix = answers.matrix
+    if answers.query is not None:
+        answers.write_query(target, answers.query)
+        written = count_of(len(answers.query.rows), "prediction")
+    elif answers.top is not None:
+        answers.write_top(target)
+        written = f"each row's top {answers.top:,} of its unseen columns"
+    elif matrix.table is None:
+        assert answers.predictor is not None
+        writer.write_completed(target, matrix, answers.predictor)
+        written = "all {:,} × {:,} cells".format(*matrix.observed.shape)
+    elif counts := answers.write_table(target):
+        summary.describe_columns(display, matrix, counts, answers.predictor)
+        written = f"{count_of(sum(counts.values()), 'hole')} filled"
+    else:
+        written = "no holes to fill, so it is unchanged"
+    display.say(f"Wrote {output_name(target.path)}: {written}.")
