@@ -65,9 +65,9 @@ def run_tkma(matrix: Any, **options: Any) -> Any:
 
 
 def run_cmfrec(matrix: Any, iterations: int) -> Any:
-    bare = {"user_bias": False, "item_bias": False, "center": False}
+    plain = {"user_bias": False, "item_bias": False, "center": False}
     fastest = {"use_float": True, "finalize_chol": False, "precompute_for_predictions": False}
-    model = cmfrec.CMF(k=RANK, lambda_=PENALTY, niter=iterations, verbose=False, **bare, **fastest)
+    model = cmfrec.CMF(k=RANK, lambda_=PENALTY, niter=iterations, verbose=False, **plain, **fastest)
     return model.fit(matrix)
 
 
@@ -114,7 +114,7 @@ def equal_objective(matrix: Any) -> Iterator[Row]:
             f"{matrix.shape[0]}×{matrix.shape[1]}, {matrix.nnz:,} cells, to an objective": label,
             "Above the minimum": f"{reached / minimum - 1:.1e}",
             **{name: f"{seconds[name]:.2f} s, {budgets[name]} sweeps" for name in jobs},
-            "cmfrec ÷ tkma (target 4)": f"{seconds['cmfrec'] / seconds['tkma']:.1f}",
+            "cmfrec ÷ tkma": f"{seconds['cmfrec'] / seconds['tkma']:.1f}",
         }
 
 
@@ -122,7 +122,7 @@ def threads_row(matrix: Any) -> Row:
     jobs = {str(count): partial(run_tkma, matrix, threads=count) for count in (1, 2)}
     one, two = harness.race(jobs, 3 * ROUNDS).values()
     return {
-        "Scaling": "Two threads against one (target 1.7)",
+        "Scaling": "Two threads against one",
         "From": f"{one:.2f} s",
         "To": f"{two:.2f} s",
         "Ratio": f"{one / two:.2f}",
@@ -149,7 +149,7 @@ def growth_rows(side: int, fraction: float) -> Iterator[Row]:
     smaller, larger = np.median([(cost(1), cost(10)) for _ in range(3)], axis=0)
     for (name, shown), small, large in zip(measures, smaller, larger, strict=True):
         yield {
-            "Scaling": f"Ten times the cells: {name} (at most 12)",
+            "Scaling": f"Ten times the cells: {name}",
             "From": shown.format(small),
             "To": shown.format(large),
             "Ratio": f"{large / small:.1f}",
@@ -194,11 +194,11 @@ def whole_commands(data: Path) -> Iterator[Row]:
         files = [Path(folder, "train.csv"), Path(folder, "test.csv")]
         for ratings, path in zip(split_movielens(data), files, strict=True):
             ratings.to_csv(path, index=False)
-        work = "MovieLens small, no options (target: a quarter of the time)"
+        work = "MovieLens small, no options"
         yield from command_rows(work, files, "", "Surprise SVD++", SVD_PLUS_PLUS)
         write_ratings(count := 20_000_000, *files)
         options = f"--penalty {LARGE_PENALTY} --max-rank {LARGE_RANK}"
-        work = f"{count:,} generated ratings, `{options}` (target: 2,000 MB)"
+        work = f"{count:,} generated ratings, `{options}`"
         yield from command_rows(work, files, options, "cmfrec, its default 10 sweeps", CMFREC)
 
 
