@@ -165,10 +165,9 @@ def complete(
         table = Table(_as_array(data)) if frame is None else frame.table
         result = complete_table(table, options)
         assert isinstance(result.predictor, TablePredictor)
-        fills = result.predictor.fills
-        result = replace(
-            result, filled=fills.apply(table.numbers), frame=frame and frame.filled(fills)
-        )
+        result.predictor.fill_in_place(table.numbers)
+        filled_frame = None if frame is None else frame.filled(result.predictor.fills)
+        result = replace(result, filled=table.numbers, frame=filled_frame)
     assert result.predictor is not None
     lists = None if top is None else join(result.predictor.top(top))
     return replace(result, top=lists, level=options.coverage if intervals else None)

@@ -106,7 +106,8 @@ def complete_ratings(
         raise UsageError("--ordered is for the rows of a table, but these are ratings.")
     with set_up(observed, "ratings", options) as problem:
         began = time.perf_counter()
-        has_ratings = options.is_stated or bool(np.any(observed.values != 1))
+        are_ones = not np.any(observed.values != 1)
+        has_ratings = options.is_stated or not are_ones
         if has_ratings:
             with watching() as callback:
                 result, selection = convex.solve(problem, callback)
@@ -118,7 +119,10 @@ def complete_ratings(
             predictor = RatingsPredictor(
                 result.model, observed, observed.column_counts, -np.inf, False, options.best
             )
-        if options.rank_by or not has_ratings or (options.best and (options.top or options.saves)):
+        # Only --plain, which fits no offsets, can tell the holes among ones apart.
+        prefers_interest = options.best or (are_ones and not options.plain)
+        has_lists = options.top or options.saves
+        if options.rank_by or not has_ratings or (prefers_interest and has_lists):
             rank_by = options.rank_by or "interest"
             predictor = predictor.ranked_by(rank_by, options.seed, problem.workers)
         fill = "the offsets alone" if has_ratings else "no interest"

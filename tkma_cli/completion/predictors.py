@@ -1,6 +1,6 @@
 """What a finished fit answers with: predictions, lists and intervals, for old rows or new ones."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -50,6 +50,12 @@ class TablePredictor:
             return self.model.fills
         rows, columns, values = join(holes(self))
         return Fills(rows, columns, values, np.zeros(0), np.zeros(self.seen.shape[1], int), {})
+
+    def fill_in_place(self, numbers: np.ndarray) -> None:
+        """Unlike `fills`, this needs no memory for each hole."""
+        for part in blocks(len(numbers), _BLOCK_CELLS // numbers.shape[1]):
+            block = numbers[part]
+            np.copyto(block, self.predict_rows(part.start, part.stop), where=np.isnan(block))
 
     def predict(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The listed cells. An unknown row or column has index −1."""
@@ -172,7 +178,7 @@ class RatingsPredictor:
         return self._rounded(np.array(ends))
 
     def score(
-        self, lists: list[Listing], test: Observed, n: int, is_rated: bool
+        self, lists: Iterable[Listing], test: Observed, n: int, is_rated: bool
     ) -> dict[str, float]:
         """Recall and nDCG on the liked cells of `test`, or without ratings on all of them."""
         liked = self.liked if is_rated and self.has_ratings else None

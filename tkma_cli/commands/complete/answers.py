@@ -30,11 +30,6 @@ class Answers:
     test: Question | None
     top: int | None
 
-    @cached_property
-    def lists(self) -> list[Listing]:
-        assert self.predictor is not None and self.top is not None
-        return list(self._with_progress("Listing", self.predictor.top(self.top)))
-
     def test_errors(self) -> np.ndarray | None:
         """None unless both the fit and --test have values."""
         is_rated = not isinstance(self.predictor, RatingsPredictor) or self.predictor.has_ratings
@@ -50,7 +45,7 @@ class Answers:
         known = (test.rows >= 0) & (test.columns >= 0)
         cells = test.rows[known], test.columns[known], test.pairs.values[known]
         held = Observed(*cells, predictor.seen.shape)
-        return predictor.score(self.lists, held, self.top, test.pairs.has_ratings)
+        return predictor.score(self._lists(), held, self.top, test.pairs.has_ratings)
 
     def write_table(self, target: Target) -> dict[str, int]:
         """Returns the number of cells filled, by column."""
@@ -68,7 +63,7 @@ class Answers:
     def write_top(self, target: Target) -> None:
         names = self.matrix.header or (PLAIN_HEADER if self.matrix.table else ())
         header = (*names[:2], "prediction") if names else ()
-        writer.write_list(target, self.matrix, self.lists, header)
+        writer.write_list(target, self.matrix, self._lists(), header)
 
     def write_intervals(self, target: Target, level: float) -> None:
         """For the pairs of --query, the lists of --top, the ratings of --test, or every hole."""
@@ -85,9 +80,23 @@ class Answers:
             return
         listing = []
         if predictor is not None:
-            cells = self.lists if self.top else self._with_progress("Intervals", holes(predictor))
+            cells = (
+                self._lists() if self.top else self._with_progress("Intervals", holes(predictor))
+            )
             listing = ((i, j, values, *predictor.interval(i, j, level)) for i, j, values in cells)
         writer.write_intervals(target, self.matrix, listing, self._spreads)
+
+    def _lists(self) -> Iterable[Listing]:
+        """They can be large, so they are kept only where --test needs them too."""
+        return self._new_lists() if self.test is None else self._kept_lists
+
+    @cached_property
+    def _kept_lists(self) -> list[Listing]:
+        return list(self._new_lists())
+
+    def _new_lists(self) -> Iterator[Listing]:
+        assert self.predictor is not None and self.top is not None
+        return self._with_progress("Listing", self.predictor.top(self.top))
 
     @property
     def _spreads(self) -> np.ndarray | None:

@@ -93,8 +93,8 @@ class Completer:
         saved_ids = self.loaded.row_ids if self.loaded else None
         read = partial(read_question, matrix=matrix, saved_ids=saved_ids, hints=self.hints)
         return (
-            test and read(test, with_values=True, needs_ratings=not has_lists),
-            query and read(query, with_values=False),
+            read(test, with_values=True, needs_ratings=not has_lists) if test else None,
+            read(query, with_values=False) if query else None,
         )
 
     def _check_room(
