@@ -4,7 +4,6 @@ import pytest
 from tkma_cli.completion.observed import Observed
 from tkma_cli.completion.options import Options
 from tkma_cli.completion.pipeline import fit
-from tkma_cli.completion.ratings import ranking
 from tkma_cli.completion.synthetic import generate
 
 OBSERVED = generate((40, 12), 3, 0.7, noise=0.5).observed
@@ -37,7 +36,7 @@ def test_unknown_ids_get_the_offsets(model):
 
 @pytest.mark.parametrize("n", [1, 3, 50])
 def test_top_ranks_unseen_columns_before_clipping(model, monkeypatch, n):
-    monkeypatch.setattr(ranking, "_BLOCK_CELLS", 100)
+    monkeypatch.setattr("tkma_cli.completion.model._BLOCK_CELLS", 100)
     rows, columns, values = map(np.concatenate, zip(*model.top(OBSERVED, n), strict=True))
     seen = OBSERVED.to_mask()
     for row, scores in enumerate(unclipped(model)):

@@ -1,17 +1,21 @@
 """A fitted low-rank matrix, and its predictions."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from tkma_cli.completion.observed import Observed, blocks, entries
-from tkma_cli.completion.ratings.ranking import Listing, top_lists
 from tkma_cli.runtime import linalg
 
+Listing = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""(rows, columns, values) for some whole rows: row by row, and the best column first."""
+
 _BLOCK_CELLS = 1 << 21
+# How many columns beyond those asked for get a second, dearer score.
+_SHORTLIST = 100
 # Relative to a row's largest curvature. With no other ridge, it picks the least-norm solution.
 _LEAST_RIDGE = 1e-12
 
@@ -97,6 +101,36 @@ class Model:
         scores += self.mean + self.column_offsets
         scores += self.row_offsets[rows, None]
         return scores
+
+
+def top_lists(
+    seen: Observed,
+    n: int,
+    score: Callable[[slice], np.ndarray],
+    rescore: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None,
+) -> Iterator[Listing]:
+    """Each row's n unseen columns of highest score, or as many as it has, with their scores.
+
+    `score` gives every column of some rows, in a new array. `rescore(scores, rows, columns)`
+    replaces the scores of a shortlist.
+    """
+    height, width = seen.shape
+    order, starts = seen.by_row()
+    length = min(n if rescore is None else n + _SHORTLIST, width)
+    for part in blocks(height, _BLOCK_CELLS // width):
+        scores = score(part)
+        cells = order[starts[part.start] : starts[part.stop]]
+        scores[seen.rows[cells] - part.start, seen.columns[cells]] = -np.inf
+        columns = np.sort(np.argpartition(scores, width - length)[:, width - length :])
+        scores = np.take_along_axis(scores, columns, 1)
+        if rescore is not None:
+            unseen = scores > -np.inf
+            rows = np.nonzero(unseen)[0] + part.start
+            scores[unseen] = rescore(scores[unseen], rows, columns[unseen])
+        ranking = np.argsort(-scores, kind="stable")[:, :n]
+        columns, scores = (np.take_along_axis(each, ranking, 1) for each in (columns, scores))
+        unseen = scores > -np.inf
+        yield np.nonzero(unseen)[0] + part.start, columns[unseen], scores[unseen]
 
 
 def solve_rows(observed: Observed, features: np.ndarray, ridges: np.ndarray) -> np.ndarray:

@@ -7,12 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from tkma_cli.completion.model import Model
+from tkma_cli.completion.model import Listing, Model, top_lists
 from tkma_cli.completion.observed import Kind, Observed, blocks
 from tkma_cli.completion.ratings.interest import Interest, fit_interest
 from tkma_cli.completion.ratings.intervals import Intervals
 from tkma_cli.completion.ratings.model import VariationalModel
-from tkma_cli.completion.ratings.ranking import Listing, liked_threshold, score_lists, top_lists
+from tkma_cli.completion.ratings.ranking import liked_threshold, score_lists
 from tkma_cli.completion.tables.model import Fills, TableModel
 from tkma_cli.completion.tables.table import Table
 from tkma_cli.runtime.errors import UsageError

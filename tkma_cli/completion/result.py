@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tkma_cli.completion.model import Model
+from tkma_cli.completion.model import Listing, Model
 from tkma_cli.completion.predictors import Predictor
-from tkma_cli.completion.ratings.ranking import Listing
 from tkma_cli.engine.driver import Status
 from tkma_cli.runtime.errors import InputError, UsageError
 

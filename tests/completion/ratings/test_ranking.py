@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 
+from tkma_cli.completion.model import top_lists
 from tkma_cli.completion.observed import Observed
-from tkma_cli.completion.ratings import interest, ranking
+from tkma_cli.completion.ratings import interest
 from tkma_cli.completion.ratings.interest import Interest, Spectrum, fit_interest
 from tkma_cli.completion.ratings.pattern import Pattern
-from tkma_cli.completion.ratings.ranking import liked_threshold, score_lists, top_lists
+from tkma_cli.completion.ratings.ranking import liked_threshold, score_lists
 from tkma_cli.completion.ratings.refine import Fitter, Parts
 from tkma_cli.runtime.threads import SERIAL, Workers
 
@@ -31,7 +32,7 @@ def model(stars):
 def test_recall_and_ndcg_are_scikit_learns(stars, monkeypatch):
     from sklearn.metrics import ndcg_score
 
-    monkeypatch.setattr(ranking, "_BLOCK_CELLS", 7000)
+    monkeypatch.setattr("tkma_cli.completion.model._BLOCK_CELLS", 7000)
     seen, liked = stars.training, stars.test.to_array() >= 4
     scores = np.random.default_rng(0).random(seen.shape) + 0.1 * liked
     lists = top_lists(seen, 10, lambda part: scores[part].copy())

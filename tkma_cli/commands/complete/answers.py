@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from tkma_cli.commands.complete.questions import Question
+from tkma_cli.completion.model import Listing
 from tkma_cli.completion.observed import Observed, blocks
 from tkma_cli.completion.predictors import Predictor, RatingsPredictor, TablePredictor, holes
-from tkma_cli.completion.ratings.ranking import Listing
 from tkma_cli.formats.tables import writer
 from tkma_cli.formats.tables.reader import PLAIN_HEADER, Matrix
 from tkma_cli.formats.tables.target import Target

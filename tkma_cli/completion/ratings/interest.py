@@ -11,15 +11,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from tkma_cli.completion.model import Listing, top_lists
 from tkma_cli.completion.observed import Observed, entries
 from tkma_cli.completion.ratings.arrays import Stored
 from tkma_cli.completion.ratings.model import VariationalModel
 from tkma_cli.completion.ratings.pattern import Pattern, inverse_power
 from tkma_cli.completion.ratings.ranking import (
-    Listing,
     liked_threshold,
     recall_and_ndcg,
-    top_lists,
     untied,
 )
 from tkma_cli.completion.ratings.validation import Predictor, moments
@@ -38,8 +37,6 @@ _HELD_SHARE, _MOST_USERS, _FEWEST_HELD = 0.15, 2000, 100
 # Longer lists than users ask for, since their nDCG is less noisy.
 _VALIDATED_LENGTH = 50
 
-# The doubt in a predicted rating, in standard deviations of the ratings.
-_DOUBT = 0.8
 # Popularity, at this weight, orders the items that the regression gives nothing.
 _TIE_BREAK = 1e-6
 _BLOCK_CELLS = 1 << 21
@@ -176,7 +173,7 @@ def fit_interest(observed: Observed, *, has_ratings: bool, seed: int, workers: W
         interest = Spectrum.of(Pattern(observed, workers), powers, rank, seed).regression(ridge)
     if not has_ratings:
         return interest
-    spread = _DOUBT * moments(observed.values)[1]
+    spread = moments(observed.values)[1]
     return replace(interest, threshold=liked_threshold(observed.values), spread=spread)
 
 

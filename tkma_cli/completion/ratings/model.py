@@ -6,11 +6,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from tkma_cli.completion.model import Listing, top_lists
 from tkma_cli.completion.observed import Observed, blocks, entries
 from tkma_cli.completion.ratings.arrays import Stored
 from tkma_cli.completion.ratings.neighbours import Neighbours
 from tkma_cli.completion.ratings.pattern import Features, Pattern
-from tkma_cli.completion.ratings.ranking import Listing, top_lists
 from tkma_cli.completion.ratings.variational import (
     BIASES,
     Regression,

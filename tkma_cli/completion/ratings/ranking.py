@@ -1,49 +1,14 @@
-"""Top-N lists: making them from scores, and scoring them against held-out cells."""
+"""Top-N lists: the popular items, what counts as liked, and recall and nDCG."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from tkma_cli.completion.observed import Observed, blocks
+from tkma_cli.completion.model import Listing, top_lists
+from tkma_cli.completion.observed import Observed
 
-Listing = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""(rows, columns, values) for some whole rows: row by row, and the best column first."""
-
-_BLOCK_CELLS = 1 << 21
-# How many columns beyond those asked for get a second, dearer score.
-_SHORTLIST = 100
 # Liked ratings are the top quarter of the scale, if that holds this share of them.
 _LIKED_FROM, _FEWEST_LIKED = 0.75, 0.1
-
-
-def top_lists(
-    seen: Observed,
-    n: int,
-    score: Callable[[slice], np.ndarray],
-    rescore: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None,
-) -> Iterator[Listing]:
-    """Each row's n unseen columns of highest score, or as many as it has, with their scores.
-
-    `score` gives every column of some rows, in a new array. `rescore(scores, rows, columns)`
-    replaces the scores of a shortlist.
-    """
-    height, width = seen.shape
-    order, starts = seen.by_row()
-    length = min(n if rescore is None else n + _SHORTLIST, width)
-    for part in blocks(height, _BLOCK_CELLS // width):
-        scores = score(part)
-        cells = order[starts[part.start] : starts[part.stop]]
-        scores[seen.rows[cells] - part.start, seen.columns[cells]] = -np.inf
-        columns = np.sort(np.argpartition(scores, width - length)[:, width - length :])
-        scores = np.take_along_axis(scores, columns, 1)
-        if rescore is not None:
-            unseen = scores > -np.inf
-            rows = np.nonzero(unseen)[0] + part.start
-            scores[unseen] = rescore(scores[unseen], rows, columns[unseen])
-        ranking = np.argsort(-scores, kind="stable")[:, :n]
-        columns, scores = (np.take_along_axis(each, ranking, 1) for each in (columns, scores))
-        unseen = scores > -np.inf
-        yield np.nonzero(unseen)[0] + part.start, columns[unseen], scores[unseen]
 
 
 def popular_lists(seen: Observed, n: int, popularity: np.ndarray) -> Iterator[Listing]:

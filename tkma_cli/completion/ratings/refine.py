@@ -27,7 +27,7 @@ _RANKS = (14, 30, 62, 126)
 _CROWDED, _WORTH_WIDENING = 0.7, 0.002
 _MOST_FACTOR_VALUES = 1 << 24
 _OPTIONAL: tuple[dict[str, Any], ...] = ({"weight_prior": math.inf}, {"uses_pattern": False})
-_RIDGES = (8.0, 4.0, 2.0, 1.0, 0.5)
+_RIDGES = (9.0, 3.0, 1.0, 1 / 3)
 
 # Learning the priors from a random start would shrink factors away before they have formed.
 _SWEEPS_WITH_FIXED_PRIORS = 10
@@ -74,7 +74,7 @@ class Fitter:
         if not parts.uses_pattern:
             features = [Features.none(pattern, side) for side in (0, 1)]
         state = State.start(pattern, parts.rank, self._seed, warm)
-        stages = [("fista", self._sweeps // 2, True)]
+        stages = [("fista", self._sweeps // 3, True)]
         if warm is None or warm.rank < parts.rank:
             stages = [("picard", _SWEEPS_WITH_FIXED_PRIORS, False), ("fista", self._sweeps, True)]
         total = sum(sweeps for _, sweeps, _ in stages)
