@@ -4,7 +4,7 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 from tkma_cli.denoising.noise.estimate import estimate_noise
-from tkma_cli.denoising.noise.spectrum import measure_patches
+from tkma_cli.denoising.noise.local.spectrum import measure_patches
 from tkma_cli.denoising.tv.model import cosine_basis
 
 SHAPE = (256, 256)
@@ -67,7 +67,7 @@ def test_photon_noise_grows_with_brightness(photo, random):
 @pytest.mark.parametrize("fill", [77.0, 400.0, np.nan])
 def test_an_area_without_noise_does_not_lower_the_estimate(photo, random, fill):
     noisy = random.normal(photo, 15)
-    noisy[:, :140] = fill
+    noisy[:, 116:] = fill
     assert noise_of(noisy).sigma == pytest.approx(15, rel=0.1)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tkma_cli.denoising.noise.blocks import cut_blocks, measure_blocks
+from tkma_cli.denoising.noise.local.blocks import cut_blocks, measure_blocks
 from tkma_cli.denoising.noise.sample import sample_tiles, standardise
 
 _PIXELS_PER_FRAME = 2**14

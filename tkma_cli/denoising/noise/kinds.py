@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tkma_cli.denoising.noise.blocks import Blocks, cut_blocks, measure_blocks
+from tkma_cli.denoising.noise.local.blocks import Blocks, cut_blocks, measure_blocks
+from tkma_cli.denoising.noise.local.spectrum import group_by_brightness
 from tkma_cli.denoising.noise.sample import standardise
-from tkma_cli.denoising.noise.spectrum import group_by_brightness
 from tkma_cli.denoising.noise.transforms import Anscombe, Logarithm, Transform, refuse_negative
 from tkma_cli.runtime.messages import note
 

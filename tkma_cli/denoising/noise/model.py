@@ -4,7 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tkma_cli.denoising.noise.spectrum import local_brightness, to_colours, to_planes
+from tkma_cli.denoising.noise.local.spectrum import (
+    local_brightness,
+    repeated_lines,
+    to_colours,
+    to_planes,
+)
 from tkma_cli.runtime import linalg
 
 
@@ -61,5 +66,15 @@ class Noise:
         phases = np.exp(1j * np.angle(np.fft.fft2(random.standard_normal(planes.shape))))
         phases = np.einsum("kc,pcyx->pkyx", linalg.cholesky(self.correlation), phases)
         shaped = np.fft.ifft2(phases * np.sqrt(self.power(planes.shape[2:])), norm="ortho").real
+        for axis in (1, 2):
+            if planes.shape[1 + axis] > 1:
+                shaped = _repeat_lines(shaped, planes[:, 0], axis)
         gain = np.interp(local_brightness(planes), self.levels, self.gains)
         return to_colours(shaped * np.sqrt(gain)[:, None], tiles.shape)
+
+
+def _repeat_lines(noise: np.ndarray, brightness: np.ndarray, axis: int) -> np.ndarray:
+    """Where an image was enlarged by repeating rows or columns, its noise repeats with them."""
+    repeated = np.insert(repeated_lines(brightness, axis), 0, False, axis)
+    sources = np.maximum.accumulate(np.indices(repeated.shape)[axis] * ~repeated, axis)
+    return np.take_along_axis(noise, sources[:, None], 1 + axis)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tkma_cli.denoising.noise.local.spectrum import group_by_brightness
 from tkma_cli.denoising.noise.sample import as_float
-from tkma_cli.denoising.noise.spectrum import group_by_brightness
 
 # A line reaches 4 pixels, a pair of spikes 2 more, and the replacement another 2.
 HALO = 8

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tkma_cli.denoising.noise.spectrum import EDGE, window_shape
+from tkma_cli.denoising.noise.local.spectrum import EDGE, window_shape
 from tkma_cli.denoising.tv.model import cosine_basis
 
 _STRIDE = 4

@@ -16,6 +16,8 @@ EDGE, _STRIDE = 8, 3
 _BAND_LIMITS = (0.15, 0.3, 0.45, 0.6, 0.76, 0.95)
 # Noise leaves no square of this edge at the lowest or highest value, unless it was cut off there.
 _CLIPPED_EDGE = 3
+# Clipped patches are left out only if this share of the patches remains.
+_LEAST_UNCLIPPED = 0.3
 # A larger share of repeated lines is a drawing's, not an enlargement's.
 _MOST_REPEATED = 0.8
 # Added to all power, so that ratios exist. Planes are scaled to vary by about 1.
@@ -74,8 +76,11 @@ def measure_patches(planes: np.ndarray) -> Patches | None:
     corners = np.s_[..., ::_STRIDE, ::_STRIDE]
     known = np.isfinite(planes[:, 0])
     counts = _window_sums(known, shape)[corners]
-    usable = _window_sums(_find_blank(planes), shape)[corners] == 0
-    usable &= counts >= max(2, counts.max() // 2)
+    constant, clipped = (_window_sums(mask, shape)[corners] > 0 for mask in _find_blank(planes))
+    usable = ~constant & (counts >= max(2, counts.max() // 2))
+    # At a few photons a pixel, runs of zeros are everywhere and are the noise itself.
+    if np.count_nonzero(usable & ~clipped) > _LEAST_UNCLIPPED * np.count_nonzero(usable):
+        usable &= ~clipped
     if not usable.any():
         return None
     windows = sliding_window_view(planes, shape, axis=(2, 3)).transpose(0, 2, 3, 1, 4, 5)
@@ -119,15 +124,15 @@ def group_by_brightness(brightness: np.ndarray, most: int, fewest: int) -> list[
     return np.split(order, cuts[1:])
 
 
-def _find_blank(planes: np.ndarray) -> np.ndarray:
-    """(planes, rows, columns): the pixels in or beside an area that is constant or clipped."""
+def _find_blank(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(planes, rows, columns): the pixels in or beside a constant area, and a clipped one."""
     brightness = planes[:, 0]
     clipped = np.isin(
         brightness, (np.fmin.reduce(brightness, None), np.fmax.reduce(brightness, None))
     )
     padded = np.pad(planes, ((0, 0), (0, 0), (1, 0), (1, 0)), "edge")
     level = ((planes == padded[..., 1:, :-1]) & (planes == padded[..., :-1, 1:])).all(axis=1)
-    return _near_squares(clipped, _CLIPPED_EDGE) | _near_squares(level, EDGE)
+    return _near_squares(level, EDGE), _near_squares(clipped, _CLIPPED_EDGE)
 
 
 def _near_squares(mask: np.ndarray, edge: int) -> np.ndarray:
@@ -159,7 +164,7 @@ def _evenness(brightness: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     for axis, window in ((1, (shape[0] - 1, shape[1])), (2, (shape[0], shape[1] - 1))):
         if min(window) > 0:
             steps = abs(np.diff(brightness, axis=axis))
-            counted = np.isfinite(steps) & ~_repeated_lines(steps, axis)
+            counted = np.isfinite(steps) & ~repeated_lines(brightness, axis)
             steps = np.where(counted, steps, 0)
             count = count + _window_sums(counted, window)
             total = total + _window_sums(steps, window)
@@ -167,9 +172,9 @@ def _evenness(brightness: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     return total**2 / (count * squares + _LEAST_POWER)
 
 
-def _repeated_lines(steps: np.ndarray, axis: int) -> np.ndarray:
+def repeated_lines(brightness: np.ndarray, axis: int) -> np.ndarray:
     """The steps between copies of one row or column, in planes enlarged by repeating pixels."""
-    repeated = ~(steps > 0).any(axis=3 - axis, keepdims=True)
+    repeated = (np.diff(brightness, axis=axis) == 0).all(axis=3 - axis, keepdims=True)
     return repeated & (repeated.mean(axis=axis, keepdims=True) < _MOST_REPEATED)
 
 
