@@ -1,6 +1,8 @@
 """OME-Zarr's attributes (OME-NGFF), and the names of a Zarr array's dimensions.
 
 A store's own attributes are edited in place, so that all the rest of them stays as it was.
+ngff-zarr would rebuild them from the parts that it models, and brings a WebAssembly runtime and a
+second Zarr library with it. The tests use it as a client.
 """
 
 import math

@@ -49,13 +49,9 @@ class TiffSource:
             **header.header_fields(storage=stack, metadata=metadata),
         )
         may_be_missing = header.no_data is not None or stack.alpha_sample is not None
-        # Plain grey or RGB samples are the values already, and need no converting.
         has_whole_bytes = stack.page.bitspersample == 8 * dtype.itemsize
-        if (
-            may_be_missing
-            or not has_whole_bytes
-            or tags.decoded_photometric(stack.page) not in _PLAIN
-        ):
+        is_plain = has_whole_bytes and tags.decoded_photometric(stack.page) in _PLAIN
+        if may_be_missing or not is_plain:  # Otherwise the samples are the values already.
             shown = np.promote_types(dtype, np.float32 if may_be_missing else np.uint8)
             shape = tuple(part.stop for part in self._value_box(tuple(map(slice, stack.shape))))
             self.values = replace(
@@ -96,11 +92,11 @@ class TiffSource:
         old = self._decode(wide)
         before, after = to_picture(old).pixels, read_values(self._value_box(wide))
         missing = np.isnan(after)
+        if dtype is None or dtype.kind != "f":
+            dtype = before.dtype
         if after.dtype.kind == "f":
-            with np.errstate(over="ignore"):
-                after = round_to(
-                    after, dtype if dtype and dtype.kind == "f" else before.dtype, before
-                )
+            with np.errstate(over="ignore"):  # A float64 marker may not fit, and is replaced below.
+                after = round_to(after, dtype, before)
         if after.dtype.kind != "f" and self._stack.white is not None:
             after = np.minimum(after, self._stack.white)
         return to_samples(old, after, missing)[within(box, wide)]

@@ -52,9 +52,8 @@ def _suits_ome(content: Content) -> bool:
     """Whether OME-TIFF holds the array just as it is."""
     axes = content.axes
     is_in_order = len(set(axes)) == len(axes) and re.fullmatch("[TCZ]*YXS?", axes)
-    return bool(
-        is_in_order and ome.holds(content.dtype) and not (content.stack and content.stack.mask)
-    )
+    has_mask = content.stack is not None and content.stack.mask is not None
+    return bool(is_in_order) and ome.holds(content.dtype) and not has_mask
 
 
 def _in_new_ome(contents: Sequence[Content]) -> list[Pages]:
@@ -64,9 +63,9 @@ def _in_new_ome(contents: Sequence[Content]) -> list[Pages]:
             wider = np.dtype(np.float32 if content.dtype.itemsize < 4 else np.float64)
             warn(f"OME-TIFF has no {content.dtype.name}, so the values are written as {wider}.")
             content = replace(content, dtype=wider)
-        page_axes = (
-            "SYX" if content.axes.endswith("SYX") else "YXS" if "S" in content.axes else "YX"
-        )
+        page_axes = "YXS" if "S" in content.axes else "YX"
+        if content.axes.endswith("SYX"):
+            page_axes = "SYX"
         outer = [at for at, axis in enumerate(content.axes) if axis not in page_axes]
         if sum(map(content.axes.count, "TQ")) > 1:
             warn("OME-TIFF has one axis of time, so all the axes of frames are joined into it.")
@@ -110,8 +109,8 @@ def _in_json(content: Content) -> Pages:
     if axes.endswith(("YXS", "YXC")):
         page_axes = "YXS"
     pages = cut_pages(content, tuple(range(len(shape))), page_axes)
-    is_photograph = len(pages.page) == len(shape) and axes in ("YX", "YXS")
-    if is_photograph and content.stack is None and not _is_calibrated(header):
+    needs_no_layout = len(pages.page) == len(shape) and axes in ("YX", "YXS")
+    if needs_no_layout and content.stack is None and not _is_calibrated(header):
         return _described(pages, header.metadata.comment)
     settings = {"shape": shape, "axes": axes} | imagej.calibration(header)
     if header.channel_names:
