@@ -32,7 +32,7 @@ class Denoised:
     iterations, evaluations : int
         Of the method, and of its operator T, in the frame or tile that needed the most.
     seconds : float
-        The time spent solving, without that of choosing μ or loading kernels.
+        The time spent, without that of choosing μ or loading the TV solver's kernels.
     objective : float
         ½‖u − x‖² + μ·TV(u).
     residual : float

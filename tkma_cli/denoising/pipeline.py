@@ -56,14 +56,15 @@ def run(
     marked = mark_unknown(image, mask, options.fill_missing, workspace)
     noisy = _split_if_mosaic(marked, options)
     has_planes = noisy is not marked
-    outliers = 0
+    began, outliers = time.perf_counter(), 0
     if options.replaces_outliers:
         noisy, outliers = replace_outliers(noisy, options.seed, workspace)
     x, stabilisers = stabilise(noisy, options, workspace)
-    models, noises = choose_models(x, options, solver, is_repeatable=x is noisy and not has_planes)
+    is_stabilised, seconds = x is not noisy, time.perf_counter() - began
+    models, noises = choose_models(x, options, solver, not (is_stabilised or has_planes))
 
     began = time.perf_counter()
-    if mask is not None or options.fill_missing:
+    if has_holes := mask is not None or options.fill_missing:
         from tkma_cli.denoising.stages.filling import fill_holes
 
         sigmas = [noise.sigma for noise in noises] or [0.0] * len(models)
@@ -76,8 +77,8 @@ def run(
         guide = workspace.allocate("guide", x, float_type(x.values.dtype))
         solution = workspace.minimise(x, models, solver, guide)
         to_remove = [noise.scaled(options.factor) for noise in noises] if options.best else []
-        Finish(noisy, x, guide, stabilisers, to_remove).write(image, out, workspace)
-    seconds = time.perf_counter() - began - solution.loading
+        Finish(noisy, x, guide, stabilisers, models, to_remove).write(image, out, workspace)
+    seconds += time.perf_counter() - began - solution.loading
 
     if out.values.dtype.kind in "iu" and solution.certificate.change < _FEW_LEVELS:
         check_rounding(marked if has_planes else noisy, out)
@@ -87,6 +88,8 @@ def run(
         method=solver.method.name,
         seconds=seconds,
         refined=options.best,
+        is_repaired=has_holes or outliers > 0,
+        is_stabilised=is_stabilised,
         outliers=outliers,
         models=models,
         kinds=[stabiliser.kind for stabiliser in stabilisers],

@@ -20,6 +20,8 @@ class Result:
     method: str
     seconds: float
     refined: bool
+    is_repaired: bool
+    is_stabilised: bool
     outliers: int
     models: list[RofModel]
     kinds: list[str]
@@ -35,6 +37,8 @@ class Result:
             results[0].method,
             sum(result.seconds for result in results),
             results[0].refined,
+            any(result.is_repaired for result in results),
+            any(result.is_stabilised for result in results),
             sum(result.outliers for result in results),
             [model for result in results for model in result.models],
             [kind for result in results for kind in result.kinds],

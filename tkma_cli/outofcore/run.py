@@ -12,6 +12,7 @@ import numpy as np
 
 from tkma_cli import __version__
 from tkma_cli.denoising import pipeline
+from tkma_cli.denoising.axes import Layout
 from tkma_cli.denoising.options import Options, per_channel
 from tkma_cli.denoising.result import Result
 from tkma_cli.denoising.stack import Stack, file_stack
@@ -33,7 +34,7 @@ from tkma_cli.outofcore.route import (
     wants_store,
     wants_tiff,
 )
-from tkma_cli.outofcore.schedulers import Scheduler, Threads, connect
+from tkma_cli.outofcore.schedulers import ClusterError, Scheduler, Threads, connect
 from tkma_cli.outofcore.scratch import ScratchArray
 from tkma_cli.outofcore.tiling import Tiling
 from tkma_cli.outofcore.work import WorkFolder, open_work
@@ -80,19 +81,12 @@ def denoise_in_blocks(
         source = reading.enter_context(open_source(path))
         mask = mask_path and reading.enter_context(open_mask(mask_path))
         values, stored = source.values, source.stored
-        image = file_stack(values, values.axes, values.spacing, options)
-        if "Y" not in image.layout.axes:
-            raise InputError(f"{path}: single rows cannot be solved in blocks. See --axes.")
-        # The pipeline checks these too, but only once the input has been copied.
-        per_channel("--mu", options.mu, len(image.channels))
-        if mask:
-            Mask.fit(mask, image.layout)
-        if values.shape == stored.shape:
-            stored = stored.relabelled(
-                image.layout.axes, image.layout.name_spacing(options.spacing)
-            )
+        image = _checked_stack(path, values, mask, options)
+        stored = stored.relabelled(image.layout.axes, image.layout.name_spacing(options.spacing))
+        dtype = values.dtype
         if options.dtype == "float32":
-            stored = replace(stored, dtype=np.dtype(np.float32))
+            dtype = np.dtype(np.float32)
+            stored = replace(stored, dtype=dtype)
         writer = (ZarrWriter if to_store else TiffWriter)(stored, str(target))
         allowance = plan.Allowance.within(resources.memory, resources.threads)
         cluster = resources.scheduler and reading.enter_context(connect(resources.scheduler))
@@ -100,14 +94,10 @@ def denoise_in_blocks(
         work = working.enter_context(open_work(target))
         working.enter_context(_saying_how_to_resume(work))
 
-        identity = _identity(image, source.fingerprint(), options, solver)
-        identity["--mask"] = mask_path and _fingerprint(mask_path)
-        if earlier := work.recall(identity):
-            tiling = Tiling(image.layout, tuple(earlier["tile"]), earlier["tiles per block"])
-        else:
-            tiling = plan.plan_tiling(image.layout, allowance.memory)
-        chunk_bytes = box_bytes(values.chunks, values.shape, values.dtype)
-        least = plan.least_memory(tiling, max(chunk_bytes, writer.chunk_bytes))
+        identity = _identity(image, source.fingerprint(), mask_path, options, solver)
+        earlier = work.recall(identity)
+        tiling = _choose_tiling(image.layout, earlier, allowance.memory)
+        least = plan.least_memory(tiling, max(_chunk_bytes(values), writer.chunk_bytes))
         if least > allowance.memory:
             raise _too_little_memory(path, min(least, decision.whole_bytes or least), resources)
         copies = options.count_copies(mask is not None)
@@ -122,20 +112,14 @@ def denoise_in_blocks(
             run = partial(_run_stage, work, cluster)
         # A cluster's workers cannot be handed an open TIFF file.
         run_on_files = run if source.is_portable else run_locally
-        grid = copy_grid(values.chunks, values.shape, values.dtype)
-        x = tasks.input_array(work.path / "input", values.dtype, tiling, grid)
-        _copy("reading", values, x, run_on_files)
-        holes = None
-        if mask:
-            grid = copy_grid(mask.chunks, mask.shape, mask.dtype)
-            holes = ScratchArray(work.path / "mask", mask.dtype, grid, grid, 0)
-            _copy("copying the mask", mask, holes, run_locally)
+        x = replace(image, values=_copy_input(values, work.path, tiling, run_on_files))
+        holes = mask and _copy_mask(mask, work.path, run_locally)
         workspace = OnDisk(work.path, tiling, run)
-        out = workspace.allocate(
-            "result", image, stored.dtype if options.dtype == "float32" else values.dtype
-        )
+        out = workspace.allocate("result", image, dtype)
         solver = replace(solver, threads=allowance.tasks_at_once(plan.CHOOSING_BYTES))
-        result = pipeline.run(replace(image, values=x), out, options, solver, workspace, holes)
+        with _forgetting_if_refused(work):
+            result = pipeline.run(x, out, options, solver, workspace, holes)
+
         draft, read = work.path / "output", source.to_stored(out.values.__getitem__, stored.dtype)
         _write(writer, read, math.prod(stored.shape), draft, allowance, run_on_files)
         # The target may be the input, and Windows cannot replace a file that is open.
@@ -145,9 +129,46 @@ def denoise_in_blocks(
     return result
 
 
-def _copy(name: str, image: LazyImage, copy: ScratchArray, run: RunStage) -> None:
-    task_bytes = plan.copy_bytes(box_bytes(image.chunks, image.shape, image.dtype))
-    run(Stage(name, partial(tasks.copy_block, image.read, copy), len(copy.blocks), task_bytes))
+def _checked_stack(
+    path: Path, values: LazyImage, mask: LazyImage | None, options: Options
+) -> Stack:
+    """Refuses now what the pipeline would refuse only once the input has been copied."""
+    image = file_stack(values, values.axes, values.spacing, options)
+    if "Y" not in image.layout.axes:
+        raise InputError(f"{path}: single rows cannot be solved in blocks. See --axes.")
+    per_channel("--mu", options.mu, len(image.channels))
+    per_channel("--sigma", options.sigma, len(image.channels))
+    if mask is not None:
+        Mask.fit(mask, image.layout)
+    return image
+
+
+def _choose_tiling(layout: Layout, earlier: dict[str, Any] | None, memory: int) -> Tiling:
+    if earlier is None:
+        return plan.plan_tiling(layout, memory)
+    return Tiling(layout, tuple(earlier["tile"]), earlier["tiles per block"])
+
+
+def _copy_input(image: LazyImage, folder: Path, tiling: Tiling, run: RunStage) -> ScratchArray:
+    blocks = copy_grid(image.chunks, image.shape, image.dtype)
+    copy = tasks.input_array(folder / "input", image.dtype, tiling, blocks)
+    return _copy("reading", image, copy, run)
+
+
+def _copy_mask(mask: LazyImage, folder: Path, run: RunStage) -> ScratchArray:
+    blocks = copy_grid(mask.chunks, mask.shape, mask.dtype)
+    copy = ScratchArray(folder / "mask", mask.dtype, blocks, blocks, 0)
+    return _copy("copying the mask", mask, copy, run)
+
+
+def _copy(name: str, image: LazyImage, copy: ScratchArray, run: RunStage) -> ScratchArray:
+    task = partial(tasks.copy_block, image.read, copy)
+    run(Stage(name, task, len(copy.blocks), plan.copy_bytes(_chunk_bytes(image))))
+    return copy
+
+
+def _chunk_bytes(image: LazyImage) -> int:
+    return box_bytes(image.chunks, image.shape, image.dtype)
 
 
 def _fingerprint(mask: Path) -> str:
@@ -198,12 +219,24 @@ def _saying_how_to_resume(work: WorkFolder) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def _forgetting_if_refused(work: WorkFolder) -> Iterator[None]:
+    """Options that do not suit the image would be refused again, so there is nothing to resume."""
+    try:
+        yield
+    except (InputError, UsageError) as error:
+        if not isinstance(error, ClusterError):
+            work.forget()
+        raise
+
+
 def _identity(
-    image: Stack, fingerprint: str, options: Options, solver: SolverOptions
+    image: Stack, fingerprint: str, mask: Path | None, options: Options, solver: SolverOptions
 ) -> dict[str, Any]:
     """All that decides the result, under the names that a refusal to resume gives."""
     settings = vars(options) | {
         "hints": None,
+        "mask": mask and _fingerprint(mask),
         "axes": image.layout.axes,
         "spacing": image.axis_weights,
         "method": solver.method.name,

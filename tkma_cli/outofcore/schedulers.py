@@ -29,6 +29,10 @@ _CONNECT_SECONDS = 5
 _RESUME = "Run the same command again to resume."
 
 
+class ClusterError(InputError):
+    """The cluster failed during a run, which can be resumed."""
+
+
 class Scheduler(Protocol):
     def run(self, stage: Stage, numbers: Sequence[int], finished: Finished) -> None: ...
 
@@ -95,12 +99,12 @@ class Cluster:
                 finished(running.pop(future.key), future.result())
                 submit(1)
         except KilledWorker as error:
-            raise InputError(
+            raise ClusterError(
                 f"{self._name}: several workers died on one block. See their logs, and give "
                 f"each more memory or fewer threads. {_RESUME}"
             ) from error
         except (CancelledError, CommClosedError) as error:
-            raise InputError(f"{self._name}: the connection was lost. {_RESUME}") from error
+            raise ClusterError(f"{self._name}: the connection was lost. {_RESUME}") from error
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The work folder: all that an unfinished run has made, and the record that resumes it."""
+"""The work folder: the files of an unfinished run, and the record from which it resumes."""
 
 import json
 import os
@@ -71,6 +71,11 @@ class WorkFolder:
 
     def has_progress(self) -> bool:
         return any(journal.stat().st_size for journal in self.path.glob("*.done"))
+
+    def forget(self) -> None:
+        """Drop the record of finished tasks, so that the folder is not kept."""
+        for journal in self.path.glob("*.done"):
+            journal.unlink()
 
     def require_disk(self, needed: int) -> None:
         """`needed` includes what the folder holds already."""

@@ -49,6 +49,13 @@ def test_photon_noise(shapes, random, rms, options):
     assert (result.image - 100).mean() == pytest.approx(3 * counts.mean(), rel=0.02)
 
 
+def test_a_channel_with_mu_0_is_not_transformed(shapes, random):
+    x = random.poisson(30 * shapes(), (2, 96, 96))
+    result = denoise(x, [0, 1], channel_axis=0, noise="photon")
+    assert result.noise == "photon"
+    np.testing.assert_array_equal(result.image[0], x[0])
+
+
 def test_speckle(shapes, random, rms):
     x = shapes() * random.gamma(8, 1 / 8, (96, 96))
     assert rms(denoise(x, noise="speckle").image, shapes()) < 0.35 * rms(x, shapes())

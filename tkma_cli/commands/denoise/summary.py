@@ -12,9 +12,9 @@ def describe(target: str, result: Result, scores: Record) -> str:
     if result.refined:
         done = f"Wrote {target}, refined with groups of similar patches."
     else:
-        is_stabilised = set(result.kinds) != {"gaussian"}
+        its = "Beyond that repair, its" if result.is_repaired else "Its"
         done = (
-            f"Wrote {target}. Its {'stabilised ' * is_stabilised}values moved by "
+            f"Wrote {target}. {its} {'stabilised ' * result.is_stabilised}values moved by "
             f"{certificate.change:.3g} on average (RMS), and are proved to be within "
             f"{certificate.error_bound:.3g} of the exact answer."
         )

@@ -11,6 +11,7 @@ from tkma_cli.denoising.noise.sample import sample_tiles
 from tkma_cli.denoising.stack import Stack
 from tkma_cli.denoising.stages.stabilising import Stabiliser, without_holes
 from tkma_cli.denoising.stages.views import Difference, join_mosaic
+from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.workspace import Counts, TileFunction, TileTask, Workspace, copy_tile
 from tkma_cli.runtime.messages import warn
 
@@ -29,6 +30,7 @@ class Finish:
     x: Stack
     guide: Stack
     stabilisers: Sequence[Stabiliser]
+    models: Sequence[RofModel]
     noises: Sequence[Noise]
 
     def write(self, original: Stack, out: Stack, workspace: Workspace) -> None:
@@ -59,6 +61,9 @@ class Finish:
         if not stabiliser.is_identity:
             noisy = without_holes(task.read(self.noisy, margin))
             values = stabiliser.inverse(values, noisy, task.frame)
+            if self.models[task.channel].mu == 0:
+                # The inverse is made for denoised values, and would shift the others.
+                values = np.where(np.isnan(noisy), values, noisy)
         return task.crop(values, margin), {}
 
 

@@ -48,9 +48,18 @@ def test_the_same_as_in_memory(tkma, in_blocks, make):
     assert np.sqrt(np.mean(np.square(result - expected))) < 0.5
 
 
-def test_a_mask_of_the_wrong_size_leaves_nothing(in_blocks, volume):
-    np.save("mask.npy", np.eye(3))
-    in_blocks("in.zarr", "--mask", "mask.npy").assert_refused(1, "--mask", "(26, 30)")
+@pytest.mark.parametrize("whole", [True, False], ids=["in memory", "in blocks"])
+def test_the_spacing_given_reaches_the_output(tkma, in_blocks, zarr, volume, whole):
+    options = ("in.zarr", "-o", "out.zarr", "--mu", 0, "--spacing", "2,0.5,0.5")
+    tkma("denoise", *options) if whole else in_blocks(*options)
+    (level,) = zarr.open("out.zarr").attrs["ome"]["multiscales"][0]["datasets"]
+    assert level["coordinateTransformations"][0]["scale"] == [2, 0.5, 0.5]
+
+
+@pytest.mark.parametrize(("shape", "cause"), [((3, 3), "(26, 30)"), ((26, 30), "covers the whole")])
+def test_a_refused_mask_leaves_nothing(in_blocks, volume, shape, cause):
+    np.save("mask.npy", np.ones(shape))
+    in_blocks("in.zarr", "--mask", "mask.npy").assert_refused(1, "--mask", cause)
     assert not list(Path().glob("*.unfinished"))
 
 
