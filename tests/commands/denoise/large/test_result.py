@@ -104,8 +104,7 @@ def test_any_axes_with_missing_values(in_blocks, tkma, zarr, noisy, axes, shape,
     options = (*options, "--max-error", 0.1)
     assert tkma("denoise", "in.zarr", "-o", "whole.zarr", *options).status == 0
     assert in_blocks("in.zarr", "-o", "out.zarr", *options).status == 0
-    level = "0" if "--spacing" in options else ""  # A spacing makes it OME-Zarr.
-    result, whole = (zarr.open(name, path=level)[:] for name in ("out.zarr", "whole.zarr"))
+    result, whole = (zarr.open(name)[:] for name in ("out.zarr", "whole.zarr"))
     known = np.isfinite(values)
     np.testing.assert_array_equal(result[~known], values[~known])
     assert np.sqrt(np.mean((result[known] - whole[known]) ** 2)) <= 0.2

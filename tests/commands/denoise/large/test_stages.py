@@ -50,9 +50,9 @@ def test_the_same_as_in_memory(tkma, in_blocks, make):
 
 @pytest.mark.parametrize("whole", [True, False], ids=["in memory", "in blocks"])
 def test_the_spacing_given_reaches_the_output(tkma, in_blocks, zarr, volume, whole):
-    options = ("in.zarr", "-o", "out.zarr", "--mu", 0, "--spacing", "2,0.5,0.5")
+    options = ("in.zarr", "-o", "out.ome.zarr", "--mu", 0, "--spacing", "2,0.5,0.5")
     tkma("denoise", *options) if whole else in_blocks(*options)
-    (level,) = zarr.open("out.zarr").attrs["ome"]["multiscales"][0]["datasets"]
+    (level,) = zarr.open("out.ome.zarr").attrs["ome"]["multiscales"][0]["datasets"]
     assert level["coordinateTransformations"][0]["scale"] == [2, 0.5, 0.5]
 
 
