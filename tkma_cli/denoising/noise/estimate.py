@@ -57,5 +57,6 @@ def _fit(patches: Patches, correlation: np.ndarray) -> Noise:
         share = confidence(float(np.quantile(patches.evenness, 0.75)), flatness=1)
         return Noise(1.0, share * np.median(finest, axis=0)[:, None], correlation)
     levels, gains = gain_curve(patches)
-    spectrum = noise_spectrum(find_quiet(patches, np.interp(patches.brightness, levels, gains)))
+    power = patches.power / np.interp(patches.brightness, levels, gains)[:, None, None]
+    spectrum = noise_spectrum(find_quiet(replace(patches, power=power)))
     return Noise(1.0, spectrum, correlation, np.append(0, patches.bands.frequencies), levels, gains)

@@ -30,13 +30,9 @@ class Quiet:
     coupling: float
 
 
-def find_quiet(patches: Patches, gains: np.ndarray | None = None) -> Quiet:
-    """`gains` has a factor for each patch, which its power is divided by."""
-    count = len(patches)
-    gains = np.ones((count, 1, 1)) if gains is None else gains[:, None, None]
-    # Ranked under the whole gain, texture that was mistaken for gain would come first.
-    power, ranked = patches.power / gains, patches.power / np.sqrt(gains)
-    scores = (ranked / np.quantile(ranked, 0.25, axis=0)).sum(axis=1) * np.sqrt(patches.bands.sizes)
+def find_quiet(patches: Patches) -> Quiet:
+    power, count = patches.power, len(patches)
+    scores = (power / np.quantile(power, 0.25, axis=0)).sum(axis=1) * np.sqrt(patches.bands.sizes)
     total = scores.sum(axis=1)
     first = max(int(_QUIET_SHARE * count), min(_FEWEST_QUIET, count // 5))
     last = max(int(_NEXT_SHARE * count), 2 * first)
