@@ -1,5 +1,6 @@
 """The observed cells of a matrix, and sums and products over lists of cells."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -92,6 +93,15 @@ class Observed:
     def by_row(self) -> tuple[np.ndarray, np.ndarray]:
         """(order, starts): row i's cells are order[starts[i]:starts[i + 1]]."""
         return np.argsort(self.rows, kind="stable"), np.append(0, np.cumsum(self.row_counts))
+
+    def hole_masks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Blocks of rows, each with a mask of its cells that were not observed."""
+        order, starts = self.by_row()
+        for part in blocks(self.shape[0], _BLOCK // self.shape[1]):
+            seen = order[starts[part.start] : starts[part.stop]]
+            is_hole = np.ones((part.stop - part.start, self.shape[1]), bool)
+            is_hole[self.rows[seen] - part.start, self.columns[seen]] = False
+            yield part, is_hole
 
     def _checked_finite(self) -> Self:
         infinite = np.flatnonzero(np.isinf(self.values))

@@ -281,17 +281,9 @@ def restore(kind: Kind, low_rank: Model, seen: Observed, parts: Parts) -> Predic
 
 def holes(predictor: Predictor) -> Iterator[Listing]:
     """Every cell that was not observed, row by row, with its prediction."""
-    seen = predictor.seen
-    order, starts = seen.by_row()
-    for part in blocks(seen.shape[0], _BLOCK_CELLS // seen.shape[1]):
-        predicted = predictor.predict_rows(part.start, part.stop)
-        is_hole, cells = (
-            np.ones(predicted.shape, bool),
-            order[starts[part.start] : starts[part.stop]],
-        )
-        is_hole[seen.rows[cells] - part.start, seen.columns[cells]] = False
+    for part, is_hole in predictor.seen.hole_masks():
         rows, columns = (index.astype(np.int32) for index in np.nonzero(is_hole))
-        yield rows + part.start, columns, predicted[is_hole]
+        yield rows + part.start, columns, predictor.predict_rows(part.start, part.stop)[is_hole]
 
 
 def join(listings: Iterator[Listing]) -> Listing:

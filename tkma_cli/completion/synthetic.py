@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tkma_cli.completion.nuclear.lowrank import LowRank
-from tkma_cli.completion.observed import Observed, blocks, entries
+from tkma_cli.completion.observed import Observed, entries
 from tkma_cli.completion.ratings.validation import Predictor
 from tkma_cli.runtime.errors import UsageError, check_count, check_range
 from tkma_cli.runtime.memory import require_memory
@@ -81,13 +81,7 @@ class Generated:
         )
 
     def _all_hidden(self, model: Predictor) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        observed = self.observed
-        height, width = observed.shape
-        starts = np.append(0, np.cumsum(observed.row_counts))
-        for part in blocks(height, (1 << 20) // width):
-            seen = slice(starts[part.start], starts[part.stop])
-            hidden = np.ones((part.stop - part.start, width), bool)
-            hidden[observed.rows[seen] - part.start, observed.columns[seen]] = False
+        for part, hidden in self.observed.hole_masks():
             truth = self.left[part] @ self.right.T
             yield truth[hidden], model.predict_rows(part.start, part.stop)[hidden]
 
