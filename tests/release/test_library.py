@@ -65,6 +65,16 @@ def test_complete_a_table():
     assert result.predict(rows=[[0], [1]], columns=[0, 1, 2]).shape == (2, 3)
 
 
+@pytest.mark.parametrize("kind", [float, object, "str", "category"])
+def test_a_frame_of_numbers_in_any_form_is_a_matrix(kind):
+    pandas = pytest.importorskip("pandas")
+    table = np.outer(np.arange(1.0, 31), np.arange(1.0, 5))
+    table[3, 2] = table[5, 1] = np.nan
+    frame = pandas.DataFrame(table).astype({1: kind})
+    filled = [tkma_cli.complete(data, penalty=1).filled for data in (frame, table)]
+    np.testing.assert_array_equal(*filled)
+
+
 def test_complete_ratings():
     # With every cell observed, the penalty lowers each singular value by itself.
     ratings = sparse.coo_array(np.full((2, 2), 2.0))

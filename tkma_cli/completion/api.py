@@ -11,7 +11,7 @@ from tkma_cli.completion.options import Options
 from tkma_cli.completion.pipeline import complete_ratings, complete_table
 from tkma_cli.completion.predictors import TablePredictor, join
 from tkma_cli.completion.result import Completed
-from tkma_cli.completion.tables.frames import Frame, is_frame
+from tkma_cli.completion.tables.frames import Frame, is_frame, numbers_only
 from tkma_cli.completion.tables.table import Table
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
@@ -161,7 +161,8 @@ def complete(
         _check_matrix(data)
         result = complete_ratings(Observed.from_sparse(data), options)
     else:
-        frame = Frame(data) if is_frame(data) else None
+        # Without `best`, a frame that NumPy can take for a matrix is modelled as that matrix.
+        frame = Frame(data, None if best else numbers_only(data)) if is_frame(data) else None
         table = Table(_as_array(data)) if frame is None else frame.table
         result = complete_table(table, options)
         assert isinstance(result.predictor, TablePredictor)

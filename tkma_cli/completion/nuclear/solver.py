@@ -253,7 +253,7 @@ class SweepSolver(Solver):
             found = leading_directions(cells, residual, warm, width - warm.rank, self._random)
             more_left, more_right = self._first_guess(found, formulation).balanced()
             left, right = np.hstack([left, more_left]), np.hstack([right, more_right])
-        omega = 1.0 if self._options.method.needs_short_step else _OVER_RELAXATION
+        omega = _OVER_RELAXATION if self._options.method.allows_over_relaxation else 1.0
         T = Sweep(cells, formulation.penalty, width, omega)
         return T, T.stack(left, right)
 

@@ -22,6 +22,21 @@ def is_frame(data: Any) -> bool:
     return _library_of(data) is not None
 
 
+def numbers_only(frame: Any) -> range | None:
+    """All columns, if each holds numbers in some form, such as strings of digits or categories."""
+    library = _library_of(frame)
+    assert library is not None
+    try:
+        for column in library.columns(frame)[: frame.shape[1]]:
+            if (role := library.role(column)) == "text":
+                np.array(library.values(column), object).astype(np.float64)
+            elif role not in _NUMERIC:
+                return None
+    except (TypeError, ValueError):
+        return None
+    return range(frame.shape[1])
+
+
 class Frame:
     """A data frame and its `table`, whose numbers are the columns at the positions `numeric`.
 
@@ -60,7 +75,8 @@ class Frame:
         order = np.argsort(fills.columns, kind="stable")
         groups = np.split(order, np.searchsorted(fills.columns[order], range(1, len(self.numeric))))
         for j, group in zip(self.numeric, groups, strict=True):
-            changes[j] = fills.rows[group], self._in_own_type(j, fills.values[group])
+            if self._roles[j] != "text":
+                changes[j] = fills.rows[group], self._in_own_type(j, fills.values[group])
         for name, (rows, labels) in fills.labels.items():
             j, originals = self._text[name]
             changes[j] = rows, [originals.get(label, label) for label in labels.tolist()]
@@ -73,6 +89,8 @@ class Frame:
 
     def _numbers(self, j: int) -> np.ndarray:
         try:
+            if self._roles[j] == "text":
+                return np.array(self._library.values(self._columns[j]), object).astype(np.float64)
             return self._library.numbers(self._columns[j])
         except (TypeError, ValueError):
             raise InputError(
