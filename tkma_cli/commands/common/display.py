@@ -136,7 +136,7 @@ class Display:
         else:
             from rich.live import Live
 
-            with Live(console=_console(), auto_refresh=False, redirect_stdout=False) as live:
+            with Live(console=_console(), redirect_stdout=False) as live:
                 yield LiveTable(
                     lambda rows: live.update(_as_table(rows), refresh=True), _LIVE_INTERVAL
                 )
