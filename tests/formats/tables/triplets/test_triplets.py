@@ -178,3 +178,19 @@ def test_a_further_column_is_kept_or_named(files):
     assert files.fill(full).read_text("utf-8") == full
     assert files.read(full.removesuffix(lines[-1])).kind == "ratings"
     assert files.warned("column price is not used")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "country,year,region,pop\nA,1,x,5\nA,2,x,\nB,1,y,7\nB,2,y,8\nC,1,y,9\n",
+        "i,j\n0.5,1\n0.5,\n1.5,3\n",
+    ],
+)
+def test_a_table_stays_one_when_cells_are_asked_for(files, content):
+    assert files.read(content, wants_pairs=True).kind == "table"
+
+
+def test_populations_are_not_timestamps(files):
+    content = "land,year,people\nA,1,1400000000\nA,2,1410000000\nB,1,1300000000\n"
+    assert files.read(content, wants_pairs=True).has_ratings

@@ -41,6 +41,8 @@ def find_role(name: str, column: Column, rows: np.ndarray) -> str:
         return "date" if are_times(column.cells.take(words)) else "text"
     if not len(known):
         return "empty"
+    if np.isinf(known).any():
+        return "number"
     is_whole, is_full = bool(np.all(known == np.round(known))), len(known) == len(values)
     if _are_dates(name, known, is_full) or (is_whole and are_day_numbers(known)):
         return "date"
@@ -82,7 +84,7 @@ def _has_leading_zeros(column: Column) -> bool:
 
 def _is_index(sheet: Sheet, j: int, values: np.ndarray, roles: list[str]) -> bool:
     """Whether the first column has no name under a header, or counts the rows."""
-    if np.isnan(values).any() or roles.count("number") < 2:
+    if not np.isfinite(values).all() or roles.count("number") < 2:
         return False
     if sheet.header and not sheet.header[j] and any(sheet.header):
         return True

@@ -62,7 +62,11 @@ def _content(sheet: Sheet, j: int, hints: Hints) -> str:
     known = column.values[~np.isnan(column.values)]
     # A table takes any `time` column for its dates, but beside two ids it may be a duration.
     is_duration = fold(sheet.name_of(j)) == "time" and len(known) and known.max() < 1e7
-    if (role == "date" and not is_duration) or (len(known) and are_unix_times(known)):
+    # Populations can look like Unix times, but are not listed by user and item.
+    may_be_log = not sheet.header or ROW in map(triplet_part, sheet.header)
+    if (role == "date" and not is_duration) or (
+        may_be_log and len(known) and are_unix_times(known)
+    ):
         return "times"
     if role == "empty":
         return "nothing"
@@ -108,6 +112,10 @@ def find_triplets(sheet: Sheet, hints: Hints) -> list[int] | None:
     if not (is_narrow or list(map(triplet_part, names)) in ([ROW, COLUMN], [ROW, COLUMN, VALUE])):
         return None
     others = [j for j in candidates if j not in chosen and is_narrow and not hints.columns]
+    skipped = [j for j in others if j < chosen[-1]]
+    is_guess = len(chosen) == 3 and all(triplet_part(name) is None for name in names)
+    if is_guess and any(sheet.header or _content(sheet, j, hints) != "times" for j in skipped):
+        return None  # Three columns of labels before the numbers make a table.
     sample = _sample(sheet, chosen + others, least_cells=len(chosen) - 1)
     looks_listed = _looks_like_triplets if len(chosen) == 3 else _looks_like_pairs
     return chosen if sample and looks_listed(sample, names, hints, wants_pairs) else None
@@ -118,9 +126,9 @@ def _looks_like_pairs(
 ) -> bool:
     """Whether the first two columns list pairs, in a sheet that has no column of values."""
     ids = sample[:2]
-    if list(map(triplet_part, names)) == [ROW, COLUMN]:
-        return True
     holes, words = zip(*(_holes_and_words(cells, hints) for cells in ids), strict=True)
+    if list(map(triplet_part, names)) == [ROW, COLUMN]:
+        return all(word.any() or _are_ids(cells) for word, cells in zip(words, ids, strict=True))
     has_holes = any(hole.any() and not word.any() for hole, word in zip(holes, words, strict=True))
     if has_holes or not all(map(_are_ids, ids)):
         return False
