@@ -16,7 +16,7 @@ def test_intervals_have_the_ids_and_the_rounding_of_the_fills(files):
     block = [1, 2], [0, 1], [2.123456, 500.4], [1.0123456, 500.3], [3.2, 612.3456]
     target = files.target(matrix, "ranges.csv")
     writer.write_intervals(target, matrix, [tuple(map(np.array, block))])
-    lines = ["row;column;value;low;high", "Bo;a;2,123;1,01235;3,2", "Cy;b;500;500;612,35"]
+    lines = ["row;column;value;low;high", "Bo;a;2,123;1,0123;3,2", "Cy;b;500;500;612,3"]
     assert target.path.read_text("utf-8").splitlines() == lines
 
 

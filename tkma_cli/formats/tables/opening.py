@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tokenize import TokenError
 from typing import BinaryIO, cast
 
 from tkma_cli.formats.files import input_name, open_input
@@ -32,19 +31,6 @@ _OTHER_KINDS = {
     ),
 }
 _STREAM_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError)
-# What the libraries raise for a damaged file.
-DAMAGE = (
-    ValueError,
-    OSError,
-    EOFError,
-    KeyError,
-    OverflowError,
-    RuntimeError,
-    SyntaxError,
-    TokenError,
-    zlib.error,
-    zipfile.BadZipFile,
-)
 
 
 @contextmanager

@@ -9,19 +9,15 @@ import pyarrow as pa
 
 from tkma_cli.completion.observed import Kind, Observed
 from tkma_cli.completion.tables.table import Table
-from tkma_cli.formats.tables.arrays.sheet import SparseFile
-from tkma_cli.formats.tables.cells.labels import warn_of_near_labels
+from tkma_cli.formats.tables.arrays.sheet import SparseFile, first_index_of
+from tkma_cli.formats.tables.arrays.sparse import read_entries
 from tkma_cli.formats.tables.cells.names import fold
-from tkma_cli.formats.tables.cells.numbers import Markers, parse_numbers
-from tkma_cli.formats.tables.cells.sentinels import warn_of_sentinels
-from tkma_cli.formats.tables.cells.spelling import abridge
 from tkma_cli.formats.tables.cells.style import Style, find_style
 from tkma_cli.formats.tables.hints import Hints
 from tkma_cli.formats.tables.opening import open_matrix
-from tkma_cli.formats.tables.sheet import Sheet, count_of
+from tkma_cli.formats.tables.sheet import Sheet
 from tkma_cli.formats.tables.startup import keep_pandas_out
 from tkma_cli.formats.tables.table.categories import encode_text, name_text_columns
-from tkma_cli.formats.tables.table.checks import not_finite
 from tkma_cli.formats.tables.table.dates import find_times
 from tkma_cli.formats.tables.table.reading import SheetTable, numbered, read_table
 from tkma_cli.formats.tables.text.dialect import Dialect
@@ -29,14 +25,11 @@ from tkma_cli.formats.tables.text.sheet import TextSheet
 from tkma_cli.formats.tables.triplets.detection import (
     find_triplets,
     triplet_columns,
-    unused_columns,
 )
-from tkma_cli.formats.tables.triplets.pairs import Ids, Pairs, read_pairs
-from tkma_cli.formats.tables.triplets.repeats import settle_repeats
+from tkma_cli.formats.tables.triplets.pairs import Ids, Pairs, are_ratings, read_pairs
+from tkma_cli.formats.tables.triplets.reading import PLAIN_HEADER, read_triplets
 from tkma_cli.runtime.errors import InputError
-from tkma_cli.runtime.messages import note, warn
-
-PLAIN_HEADER = ("row", "column", "value")
+from tkma_cli.runtime.messages import note
 
 keep_pandas_out()
 
@@ -173,95 +166,14 @@ def _from_table(table: SheetTable, hints: Hints) -> Matrix:
 
 
 def _from_triplets(sheet: Sheet, chosen: list[int], hints: Hints) -> Matrix:
-    pairs = read_pairs(sheet, chosen, hints)
-    row_ids, column_ids = pairs.rows.names, pairs.columns.names
-    shape = len(row_ids), len(column_ids)
-    cells = Observed(pairs.rows.codes, pairs.columns.codes, pairs.values, shape)
+    observed, pairs = read_triplets(sheet, chosen, hints)
+    ids = pairs.rows.names, pairs.columns.names
     header = (*pairs.header, PLAIN_HEADER[2])[:3] if pairs.header else ()
-    names = header or PLAIN_HEADER
-    has_ratings = not _are_ones(cells.values)
-    _announce_triplets(sheet, chosen, hints, pairs, has_ratings)
-    for noun, ids in zip(names, (row_ids, column_ids), strict=False):
-        warn_of_near_labels(sheet.name, f"{noun} ids", ids)
-    warn_of_sentinels(sheet.name, [(sheet.label(chosen[-1]), cells.values)])
-
-    def describe(first: int, second: int) -> str:
-        one, other = (
-            sheet.number_of(int(i)) for i in np.flatnonzero(pairs.is_listed)[[first, second]]
-        )
-        return (
-            f"{sheet.name}, {sheet.row_word}s {one} and {other}: {names[0]} "
-            f"{row_ids[cells.rows[first]]} has {names[1]} {column_ids[cells.columns[first]]} twice"
-        )
-
-    observed = settle_repeats(cells, hints.duplicates if has_ratings else "once", describe)
-    matrix = Matrix(sheet.name, sheet.format, observed, row_ids, column_ids, pairs.style, header)
-    return replace(matrix, dialect=_dialect_of(sheet), has_ratings=has_ratings)
-
-
-def _are_ones(values: np.ndarray) -> bool:
-    return bool(values.min() == values.max() == 1)
-
-
-def _announce_triplets(
-    sheet: Sheet, chosen: list[int], hints: Hints, pairs: Pairs, has_ratings: bool
-) -> None:
-    unused = unused_columns(sheet, chosen, hints)
-    times = [label for label, content in unused.items() if content == "times"]
-    names = ", ".join(pairs.header or PLAIN_HEADER[: len(chosen)])
-    reading = [*sheet.describe(), *(["decimal commas"] if pairs.style.mark == "," else [])]
-    if not has_ratings and pairs.has_ratings:
-        reading.append("every value 1")
-    if times:
-        reading.append(f"without the times in column {abridge(times)}")
-    note(
-        f"{sheet.name}: read as {'triplets' if has_ratings else 'pairs with no ratings'} "
-        f"({names}): {count_of(len(pairs.values), 'cell')} of {len(pairs.rows.names):,} × "
-        f"{len(pairs.columns.names):,}{''.join(f', {part}' for part in reading)}. "
-        "--layout table overrides that."
-    )
-    if lost := [label for label in unused if label not in times]:
-        warn(
-            f"{sheet.name}: column {abridge(lost)} is not used, and is not in the result. Pass "
-            "--layout table to keep every column, or choose with --columns ROW,COLUMN,VALUE."
-        )
+    matrix = Matrix(sheet.name, sheet.format, observed, *ids, pairs.style, header)
+    return replace(matrix, dialect=_dialect_of(sheet), has_ratings=are_ratings(pairs.values))
 
 
 def _from_sparse(file: SparseFile, hints: Hints) -> Matrix:
-    entries, first_index = file.entries, int(file.format == "mtx")
-    if hints.layout == "table" or hints.columns or hints.ignore:
-        raise InputError(
-            f"{file.name}: is a sparse matrix. Leave out --layout table, --columns and --ignore."
-        )
-    values = parse_numbers(pa.array(entries.data.astype(float)), ".", Markers.of(hints.missing))[0]
-    cells = Observed(entries.row, entries.col, values, entries.shape)
-    cells = cells.select(~np.isnan(values)) if np.isnan(values).any() else cells
-
-    def place(at: int) -> str:
-        row, column = cells.rows[at] + first_index, cells.columns[at] + first_index
-        return f"{file.name}, row {row}, column {column}"
-
-    if not len(cells):
-        raise InputError(f"{file.name}: stores no entry, so nothing is observed.")
-    if (infinite := np.flatnonzero(np.isinf(cells.values))).size:
-        raise not_finite(place(infinite[0]), str(cells.values[infinite[0]]))
-    height, width = cells.shape
-    has_ratings = not _are_ones(cells.values)
-    note(
-        f"{file.name}: read as a sparse matrix ({file.description}): "
-        f"{count_of(len(cells), 'cell')} of {height:,} × {width:,}; the others are holes."
-        + ("" if has_ratings else " Every entry is 1, so they are pairs with no ratings.")
-    )
-    if len(cells) > 1 and np.ptp(cells.values) == 0 and (has_ratings or not hints.wants_pairs):
-        warn(
-            f"{file.name}: every entry is {cells.values[0]:g}, so only --plain, which "
-            "fits no offsets, can tell its holes apart."
-        )
-    warn_of_sentinels(file.name, [(PLAIN_HEADER[2], cells.values)])
-    observed = settle_repeats(
-        cells,
-        hints.duplicates if has_ratings else "once",
-        lambda one, other: f"{place(one)}: is stored twice, as entries {one + 1} and {other + 1}",
-    )
-    matrix = from_cells(file.name, file.format, observed, first_index)
-    return replace(matrix, has_ratings=has_ratings)
+    observed = read_entries(file, hints)
+    matrix = from_cells(file.name, file.format, observed, first_index_of(file.format))
+    return replace(matrix, has_ratings=are_ratings(observed.values))

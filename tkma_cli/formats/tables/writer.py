@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -111,24 +111,6 @@ def _write_in_place(target: Target, table: SheetTable, fills: dict[int, Fill]) -
     return kept
 
 
-def fill_holes(table: SheetTable, model: Any, *, is_saved: bool) -> dict[int, Fill]:
-    holes = [(np.flatnonzero(np.isnan(table.values(j))), k) for j, k in table.places.items()]
-    rows = np.concatenate([at for at, _ in holes])
-    columns = np.concatenate([np.full(len(at), k) for at, k in holes])
-    spreads = model.column_scales if is_saved else None
-    found = fill_numbers(table, rows, columns, model.predict(rows, columns), spreads)
-    return {j: fill for j, fill, _ in found}
-
-
-def write_table(target: Target, table: SheetTable, fills: dict[int, Fill]) -> None:
-    dialect = getattr(table.sheet, "dialect", None)
-    if target.format == table.sheet.format and dialect in (None, target.dialect):
-        fills = _write_in_place(target, table, fills)
-    else:
-        write_converted(target, table, fills)
-    warn_of_holes_left(table, fills)
-
-
 def write_completed(target: Target, matrix: Matrix, model: RowPredictor) -> None:
     """Write every cell of a sparse matrix: observed ones as they were, and the others predicted."""
     if target.format not in ARRAY_FORMATS:
@@ -182,8 +164,8 @@ def write_intervals(
 
 
 def _round_interval(style: Style, numbers: np.ndarray) -> np.ndarray:
-    """The ends get two more decimals than the value, and are widened to hold it."""
-    values, finer = style.round(numbers[0]), replace(style, decimals=style.decimals + 2)
+    """The ends get one more decimal than the value, and are widened to hold it."""
+    values, finer = style.round(numbers[0]), replace(style, decimals=style.decimals + 1)
     low, high = finer.round(numbers[1]), finer.round(numbers[2])
     return np.array([values, np.minimum(low, values), np.maximum(high, values)])
 

@@ -126,6 +126,7 @@ PICKS = [("u1", "b1"), ("u1", "b2"), ("u2", "b1"), ("u3", "b2"), ("u3", "b3"), (
         ("user,item,timestamp\n", ",170000000{}"),
         ("user,item,when\n", ",2024-01-1{} 10:00:00"),
         ("user,item,day,channel\n", ",2024011{},web"),
+        ("user,item,order_id\n", ",5{}"),
         ("", ",170000000{}000"),
         ("", ",1{}/01/2024"),
     ],
@@ -194,3 +195,8 @@ def test_a_table_stays_one_when_cells_are_asked_for(files, content):
 def test_populations_are_not_timestamps(files):
     content = "land,year,people\nA,1,1400000000\nA,2,1410000000\nB,1,1300000000\n"
     assert files.read(content, wants_pairs=True).has_ratings
+
+
+def test_a_value_that_loses_digits_is_announced(files):
+    files.read("user,item,value\na,x,12345678901234567\nb,y,22345678901234567\n")
+    assert files.warned("over 15 digits are rounded")

@@ -21,7 +21,7 @@ class ArraySheet(Sheet):
         """`key` is the array's name in an .npz."""
         self._array, self.name, self.format, self._key = array, name, format, key
         self.width = array.shape[1]
-        self.first_index = int(format == "mtx")
+        self.first_index = first_index_of(format)
 
     def estimate_height(self) -> int:
         return len(self._array)
@@ -38,6 +38,11 @@ class ArraySheet(Sheet):
         for column, fill in fills.items():
             array[fill.rows, column] = fill.values
         write_array(stream, array, self.format, self._key)
+
+
+def first_index_of(format: str) -> int:
+    """Matrix Market counts rows and columns from 1, and NumPy from 0."""
+    return int(format == "mtx")
 
 
 def _holds(kind: np.dtype, values: np.ndarray) -> bool:
@@ -67,7 +72,7 @@ def write_array(stream: BinaryIO, array: np.ndarray, format: str, key: str = "")
 
         text = BytesIO()
         io.mmwrite(text, array, symmetry="general")
-        stream.write(text.getbuffer())
+        stream.write(text.getvalue())
     else:
         members: dict[str, Any] = {key or "arr_0": array}
         np.savez(stream, **members)

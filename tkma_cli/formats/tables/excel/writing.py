@@ -34,7 +34,7 @@ def write_workbook(
         sheet.close()
     # After a failed write, openpyxl would leave its archive open too.
     book.save(packed := BytesIO())
-    stream.write(packed.getbuffer())
+    stream.write(packed.getvalue())
 
 
 def _as_values(cells: pa.Array) -> list[Any]:

@@ -59,21 +59,11 @@ def find_header(rows: Sequence[Row], hints: Hints) -> Header:
     known = set(map(fold, hints.known_names))
     named = [i for i in used if len(known & set(map(fold, rows[i]))) > len(known) / 2][:1]
     top, count = _find_levels(rows, used, start, numeric)
-    levels = top[:count]
-    levels[-1:] = _wordy_rows(top[max(0, count - 1) :], kinds, numeric) or levels[-1:]
-    if levels or named == [start]:
-        # Of several rows, the fullest names the columns. The others hold groups or units.
-        fullness = {
-            i: (i in named, len(set(rows[i]) - {""})) for i in levels[max(0, count - 1) :] or named
-        }
-        row = max(fullness, key=fullness.__getitem__)
-        names, first = list(rows[row]), max(levels or named) + 1
-        if count:
-            stack = [rows[i] for i in top[:count]]
-            names = names if named else join_levels(stack, names, numeric)
-            names, has_index_row = name_index(stack, names, rows[first:], numeric)
-            first += has_index_row
-        return Header(first + (first < len(rows) and _is_rule(rows[first])), row, names)
+    # Of stacked levels, only the last has the columns' own names.
+    below_groups = top[max(0, count - 1) :]
+    wordy = _wordy_rows(below_groups, kinds, numeric) or below_groups[: min(count, 1)]
+    if wordy or named == [start]:
+        return _choose_names(rows, wordy or named, top[:count], named, numeric)
     body = [rows[i] for i in used if i > start]
     # In a list of triplets, a first row of numbers is always data.
     may_be_numbers = hints.layout != "triplets" or not numeric
@@ -86,6 +76,20 @@ def find_header(rows: Sequence[Row], hints: Hints) -> Header:
     while start - 1 in used and len(rows[start - 1]) == width and 0 not in numeric:
         start -= 1
     return Header(start)
+
+
+def _choose_names(
+    rows: Sequence[Row], wordy: list[int], levels: list[int], named: list[int], numeric: list[int]
+) -> Header:
+    """Of several rows of words, the fullest names the columns. The others hold groups or units."""
+    row = max(wordy, key=lambda i: (i in named, len(set(rows[i]) - {""})))
+    names, first = list(rows[row]), wordy[-1] + 1
+    if levels:
+        stack = [rows[i] for i in levels]
+        names = names if named else join_levels(stack, names, numeric)
+        names, has_index_row = name_index(stack, names, rows[first:], numeric)
+        first += has_index_row
+    return Header(first + (first < len(rows) and _is_rule(rows[first])), row, names)
 
 
 def _find_levels(

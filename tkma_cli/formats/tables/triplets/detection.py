@@ -53,7 +53,7 @@ def unused_columns(sheet: Sheet, chosen: list[int], hints: Hints) -> dict[str, s
 
 
 def _content(sheet: Sheet, j: int, hints: Hints) -> str:
-    """What a column beside the ids holds at its top: numbers, times, words or nothing."""
+    """What a column beside the ids holds at its top: numbers, times, labels or nothing."""
     cells = trimmed(next(sheet.batches([j]), [pa.array([], pa.string())])[0][:1000])
     markers = Markers.of(hints.missing)
     parsed = (Column(cells, mark, *parse_numbers(cells, mark, markers)) for mark in ".,")
@@ -70,7 +70,8 @@ def _content(sheet: Sheet, j: int, hints: Hints) -> str:
         return "times"
     if role == "empty":
         return "nothing"
-    return "numbers" if len(known) >= column.is_word.sum() else "words"
+    are_ids = role == "id" and (names_an_id(sheet.name_of(j)) or column.is_long.any())
+    return "labels" if are_ids or len(known) < column.is_word.sum() else "numbers"
 
 
 def _candidates(sheet: Sheet, hints: Hints) -> list[int]:

@@ -56,6 +56,17 @@ class Pairs:
     has_ratings: bool = True
 
 
+def are_ratings(values: np.ndarray) -> bool:
+    """Values that are all 1 only say which pairs there are."""
+    return not values.min() == values.max() == 1
+
+
+def warn_of_long_values(name: str, values: np.ndarray) -> None:
+    """Between 2⁵³ and 2⁶⁴, a value may have been an integer that float64 does not hold."""
+    if 2**53 <= max(values.max(), -values.min()) <= 2**64:
+        warn(f"{name}: values are held as float64, so those of over 15 digits are rounded.")
+
+
 def read_pairs(sheet: Sheet, chosen: list[int], hints: Hints) -> Pairs:
     """`chosen` has the columns of the row ids, the column ids and any values."""
     with_values = len(chosen) == 3
