@@ -69,7 +69,7 @@ def find_style(
     """The style of a column, from its values (NaN at holes) and the cells that spell them.
 
     `spread` replaces the values' standard deviation, which a few new rows do not show.
-    With `is_rounded`, the new values are whole, and need no more decimals than the others have.
+    With `is_rounded`, old and new values are whole, and the new need no further decimals.
     """
     known = np.flatnonzero(~np.isnan(values))
     sample = known[:: max(1, len(known) // _SAMPLE)]

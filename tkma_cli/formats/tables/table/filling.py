@@ -39,7 +39,7 @@ def fill_numbers(
             column.cells.take(table.rows),
             column.mark,
             None if spreads is None else float(spreads[place]),
-            is_rounded=not np.any(new % 1),
+            is_rounded=not (np.any(new % 1) or np.any(table.values(j) % 1 > 0)),
         )
         yield j, Fill(table.rows[rows[chosen]], new, style), chosen
 
