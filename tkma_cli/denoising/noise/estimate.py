@@ -15,6 +15,8 @@ from tkma_cli.denoising.noise.sample import standardise
 _FEWEST_PATCHES, _FEWEST_BANDS = 60, 6
 # In units of the image's spread. Weaker noise is floating-point rounding.
 _WEAKEST_NOISE = 1e-6
+# The share of the image's contrast under which noise counts as faint.
+_FAINT = 0.03
 
 
 def estimate_noise(tiles: np.ndarray, sigma: float | None = None) -> Noise:
@@ -34,7 +36,9 @@ def estimate_noise(tiles: np.ndarray, sigma: float | None = None) -> Noise:
     if level < _WEAKEST_NOISE or (sigma and not sigma / 2 < level * scale < 2 * sigma):
         return white
     spectrum, levels = found.spectrum / level**2, found.levels * scale + offset
-    return replace(found, sigma=sigma or level * scale, spectrum=spectrum, levels=levels)
+    is_faint = sigma is None and level < _FAINT * float(np.ptp(np.nanpercentile(standard, (1, 99))))
+    sigma = sigma or level * scale
+    return replace(found, sigma=sigma, spectrum=spectrum, levels=levels, is_faint=is_faint)
 
 
 def _channel_correlation(planes: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ from tkma_cli.runtime.messages import note
 
 _MOST_LEVELS, _FEWEST_AT_LEVEL, _FEWEST_LEVELS = 16, 24, 3
 # The variance must grow by this factor from dark to bright for a transform to be worth while.
-_LEAST_GROWTH = 1.6
+# Clipping at black makes the variance of Gaussian noise grow too, by up to 3.
+_LEAST_GROWTH, _LEAST_CLIPPED_GROWTH = 1.6, 3.5
 # In natural logarithms of the variance: the largest misfit of a law that is accepted.
 _LARGEST_MISFIT = 0.15
 # Power at middle frequencies over that at the highest, up to which noise counts as white.
@@ -64,12 +65,14 @@ def find_transform(tiles: np.ndarray, kind: str | None = None) -> Transform:
         return Transform()
     curve, lowest = _variance_curve(blocks), float(np.nanmin(standard))
     has_negatives = bool((tiles < 0).any())
-    chosen = kind or _choose_kind(curve, None if has_negatives else -offset / scale)
+    has_floor = np.count_nonzero(standard == lowest) > _EMPTY_SHARE * np.isfinite(standard).sum()
+    growth = _LEAST_CLIPPED_GROWTH if has_floor else _LEAST_GROWTH
+    chosen = kind or _choose_kind(curve, None if has_negatives else -offset / scale, growth)
     if chosen == "speckle":
         return _fit_logarithm(tiles, strict=kind is not None)
     if chosen == "gaussian":
         return Transform()
-    if np.count_nonzero(standard == lowest) > _EMPTY_SHARE * np.isfinite(standard).sum():
+    if has_floor:
         zero = lowest
     elif len(curve.means) >= _FEWEST_LEVELS and (line := curve.fit_line())[0] > 0:
         zero = min(-line[1] / line[0], curve.means[0] - curve.variances[0] / line[0] / 2)
@@ -94,7 +97,7 @@ def _variance_curve(blocks: Blocks) -> _Curve:
     return _Curve(means, variances, weights / weights.sum(), slopes)
 
 
-def _choose_kind(curve: _Curve, black: float | None) -> str:
+def _choose_kind(curve: _Curve, black: float | None, least_growth: float) -> str:
     """`black` is where the value 0 lies on the curve's scale, or None if values are negative."""
     if len(curve.means) < _FEWEST_LEVELS or np.ptp(curve.means) < 1e-6:
         return "gaussian"
@@ -106,7 +109,7 @@ def _choose_kind(curve: _Curve, black: float | None) -> str:
         if white or np.median(curve.variances / squares) > _STRONG_CONTRAST**2:
             laws["speckle"] = squares
     misfits = {
-        name: curve.misfit(law) for name, law in laws.items() if law[-1] > _LEAST_GROWTH * law[0]
+        name: curve.misfit(law) for name, law in laws.items() if law[-1] > least_growth * law[0]
     }
     # A law must fit well, and clearly better than a constant variance does.
     misfits["gaussian"] = min(curve.misfit(np.ones(len(curve.means))) / 2, _LARGEST_MISFIT)

@@ -20,7 +20,10 @@ _SQUARE = np.argwhere(np.ones((5, 5))) - 2
 _SPIKE_SIGMAS = 5.0
 # and by this many times as much as the highest of them exceeds the lower ones.
 _SPIKE_SHARPNESS = 3.0
-# From this share of spikes on, two side by side are taken for chance and not for one object.
+# Where spikes are rare, a glint is as likely. Then this factor applies to whatever spread among the
+# neighbours is beyond the noise's own.
+_RARE_SHARPNESS, _RING_SPREAD = 16.0, 2.0
+# From this share of the pixels on, spikes are common.
 _DENSE_SHARE = 0.002
 # Salt or pepper needs this share of the pixels, and this many, alone and far from their neighbours.
 _IMPULSE_SHARE, _FEWEST_IMPULSES, _IMPULSE_SIGMAS = 0.0005, 4, 4.0
@@ -35,13 +38,13 @@ Places = tuple[np.ndarray, ...]
 class OutlierRule:
     """`sigmas` is the noise at `levels` of brightness. `impulses` are the salt and pepper values.
 
-    `pairs` says whether two spikes may touch.
+    `dense` says that spikes are common, so that two may touch by chance.
     """
 
     levels: np.ndarray
     sigmas: np.ndarray
     impulses: tuple[float, ...] = ()
-    pairs: bool = False
+    dense: bool = False
 
     def find(self, image: np.ndarray) -> np.ndarray:
         """A mask of the outliers. It depends on `HALO` rows and columns around each."""
@@ -78,20 +81,20 @@ class OutlierRule:
         padded, lowered = _pad(signed, 1, np.nan), signed - _SPIKE_SIGMAS * self.sigmas.min()
         # A quick pass over every pixel leaves few for the full test.
         rivals = sum((_shift(padded, 1, *step) >= lowered).view(np.int8) for step in _RING)
-        places = np.nonzero((rivals <= self.pairs) & np.isfinite(values))
+        places = np.nonzero((rivals <= self.dense) & np.isfinite(values))
         ring = _gather(signed, places, _RING)
-        low, level = _quantile(ring, 0.25), _quantile(ring, 0.5)
+        low, sigma = _quantile(ring, 0.25), self._sigma(sign * _quantile(ring, 0.5))
         descending = -np.sort(-ring, axis=1)
 
         def above(rank: int) -> np.ndarray:
             rival, mask = descending[:, rank], np.zeros(values.shape, bool)
-            least = np.maximum(
-                _SPIKE_SIGMAS * self._sigma(sign * level), _SPIKE_SHARPNESS * (rival - low)
-            )
+            least = np.maximum(_SPIKE_SIGMAS * sigma, _SPIKE_SHARPNESS * (rival - low))
+            if not self.dense:
+                least = np.maximum(least, _RARE_SHARPNESS * (rival - low - _RING_SPREAD * sigma))
             mask[places] = (signed[places] - rival > least) & np.isfinite(descending[:, 2])
             return mask
 
-        if not self.pairs:
+        if not self.dense:
             return above(0)
         # The end of a line has one high neighbour too, but that neighbour has two.
         candidates = above(1)
@@ -126,8 +129,9 @@ def fit_outliers(tiles: np.ndarray) -> OutlierRule:
         others = np.count_nonzero(far & (sign * residuals > 0) & (values != extreme))
         if count >= max(_IMPULSE_SHARE * len(values), _FEWEST_IMPULSES, others / 4):
             impulses.append(float(extreme))
-    dense = rule.find(tiles)[~np.isin(tiles, impulses)].mean() >= _DENSE_SHARE if inner.any() else 0
-    return replace(rule, impulses=tuple(impulses), pairs=bool(dense))
+    spikes = replace(rule, dense=True).find(tiles) & ~np.isin(tiles, impulses)
+    dense = spikes.sum() >= max(_DENSE_SHARE * len(values), _FEWEST_IMPULSES)
+    return replace(rule, impulses=tuple(impulses), dense=bool(dense))
 
 
 def _clipped_rms(residuals: np.ndarray) -> float:

@@ -14,11 +14,16 @@ from tkma_cli.runtime.threads import Workers
 
 # The share of the probe that the finite difference adds. A larger one overrates μ.
 _DIFFERENCE_STEP = 0.02
+# Values this far apart, as at a few photons a pixel, are mostly tied with their neighbours, and a
+# small step would see no response. Over this range of gaps the step grows to the whole probe.
+_COARSE_GAPS = (0.5, 1.5)
 # In units of the noise. Beyond this, float32 would lose that step.
 _LARGEST = 2000.0
 # A tile's border has fewer neighbours than it has in the image, so it is not scored.
 _BORDER = 2
 # For each operator, FISTA's evaluations. The best μ settles long before the image does.
+# A μ above the noise's level spreads further, and gets more of them, up to a limit.
+_MOST_EFFORT = 3
 _EVALUATIONS = {"gradient": 30, "sweep": 5}
 # The μ that are tried are start·_RATIO^step.
 _RATIO, _LOWEST_STEP, _HIGHEST_STEP = 1.6, -5, 3
@@ -38,8 +43,10 @@ class Sure:
         self._tv, self._axis_weights, self._operator = tv, axis_weights, operator
         middles = np.array([np.median(tile[np.isfinite(tile)]) for tile in tiles])
         tiles = np.clip((tiles.T - middles).T, -_LARGEST, _LARGEST)
+        gap = tiles[tiles > 0].min(initial=_LARGEST)
+        self._step = float(np.interp(gap, _COARSE_GAPS, (_DIFFERENCE_STEP, 1)))
         # As one problem, the two take the same steps, and so differ by that step alone.
-        self._pair = _join(np.concatenate([tiles, tiles + _DIFFERENCE_STEP * probe]))
+        self._pair = _join(np.concatenate([tiles, tiles + self._step * probe]))
         borders = [min(_BORDER, length // 8) for length in tiles.shape[2:]]
         inner = np.s_[:, :, *(slice(border, -border or None) for border in borders)]
         scored = np.full(tiles.shape, np.nan)
@@ -48,10 +55,11 @@ class Sure:
 
     def __call__(self, mu: float) -> float:
         model = RofModel(self._tv, mu, self._axis_weights)
-        both = approximate(self._pair, model, self._operator, _EVALUATIONS[self._operator])
+        evaluations = round(_EVALUATIONS[self._operator] * np.clip(mu, 1, _MOST_EFFORT))
+        both = approximate(self._pair, model, self._operator, evaluations)
         u, perturbed = np.split(both, 2, axis=1)
         x = self._pair[:, : u.shape[1]]
-        derivative = (perturbed - u) / _DIFFERENCE_STEP
+        derivative = (perturbed - u) / self._step
         return float(np.nansum((u - x) ** 2 + 2 * self._probe * derivative, dtype=float))
 
 
