@@ -15,8 +15,8 @@ from tkma_cli.denoising.noise.sample import standardise
 _FEWEST_PATCHES, _FEWEST_BANDS = 60, 6
 # In units of the image's spread. Weaker noise is floating-point rounding.
 _WEAKEST_NOISE = 1e-6
-# The share of the image's contrast under which noise counts as faint.
-_FAINT = 0.03
+# The share of the image's contrast under which noise counts as faint: white, and correlated.
+_FAINT_WHITE, _FAINT_CORRELATED = 0.015, 0.027
 
 
 def estimate_noise(tiles: np.ndarray, sigma: float | None = None) -> Noise:
@@ -36,7 +36,9 @@ def estimate_noise(tiles: np.ndarray, sigma: float | None = None) -> Noise:
     if level < _WEAKEST_NOISE or (sigma and not sigma / 2 < level * scale < 2 * sigma):
         return white
     spectrum, levels = found.spectrum / level**2, found.levels * scale + offset
-    is_faint = sigma is None and level < _FAINT * float(np.ptp(np.nanpercentile(standard, (1, 99))))
+    faint = _FAINT_CORRELATED if found.coarse_power > 1.5 * level**2 else _FAINT_WHITE
+    contrast = float(np.ptp(np.nanpercentile(standard, (1, 99))))
+    is_faint = sigma is None and level < faint * contrast
     sigma = sigma or level * scale
     return replace(found, sigma=sigma, spectrum=spectrum, levels=levels, is_faint=is_faint)
 
