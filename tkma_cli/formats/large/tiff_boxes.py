@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tkma_cli.formats.images.picture import Unreadable
-from tkma_cli.formats.images.tiff import Stack
+from tkma_cli.formats.images.tiff import PageStack
 from tkma_cli.runtime.boxes import Box, Grid, Shape, lengths, overlap, within
 
 
@@ -19,7 +19,7 @@ class StackBoxes:
     tifffile gives every page five axes: planes, depth, rows, columns and samples.
     """
 
-    def __init__(self, stack: Stack) -> None:
+    def __init__(self, stack: PageStack) -> None:
         self._stack, self._page = stack, stack.page
         self._file, self._lock = stack.page.parent.filehandle, threading.Lock()
         self._axes = match_page_axes(stack.shape, stack.page.shaped)

@@ -11,7 +11,7 @@ import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
 from tkma_cli.formats.images.picture import Unreadable
-from tkma_cli.formats.images.tiff import Stack, describe, open_tiff, require_whole, tags
+from tkma_cli.formats.images.tiff import PageStack, describe, open_tiff, require_whole, tags
 from tkma_cli.formats.images.tiff.reader import with_exif
 from tkma_cli.formats.images.tiff.samples import (
     Stored,
@@ -35,7 +35,7 @@ _PLAIN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
 class TiffSource:
     is_portable = False
 
-    def __init__(self, path: Path, stack: Stack) -> None:
+    def __init__(self, path: Path, stack: PageStack) -> None:
         self._path, self._stack, self._boxes = path, stack, StackBoxes(stack)
         dtype, header = self._boxes.dtype, stack.header
         native = (*header.metadata.native, *sample_conventions(stack))
@@ -141,7 +141,7 @@ def measure_tiff(path: Path) -> tuple[int, int]:
         return sum(one.size for one in tiff.series), sum(one.nbytes for one in tiff.series)
 
 
-def _main_stack(path: Path, stacks: Sequence[Stack]) -> Stack:
+def _main_stack(path: Path, stacks: Sequence[PageStack]) -> PageStack:
     main, *others = sorted(stacks, key=lambda stack: -math.prod(stack.shape))
     if sum(math.prod(one.shape) for one in others) > _SIDE_IMAGE_SHARE * math.prod(main.shape):
         obstacle, way_out = f"holds {len(stacks)} separate images", "Save each as a file"

@@ -10,7 +10,7 @@ from typing import BinaryIO, cast
 import numpy as np
 
 from tkma_cli.formats.files import CheckedFile
-from tkma_cli.formats.images.tiff import Stack
+from tkma_cli.formats.images.tiff import PageStack
 from tkma_cli.formats.images.tiff.pages import Content, Options
 from tkma_cli.formats.images.tiff.plan import plan_file
 from tkma_cli.formats.images.tiff.writer import is_named_ome, open_writer, stack_content
@@ -106,7 +106,7 @@ class TiffWriter:
 
 
 def _content(image: LazyImage, name: str) -> Content:
-    if isinstance(image.storage, Stack):
+    if isinstance(image.storage, PageStack):
         return stack_content(image.storage, image, image.axes, image.dtype)
     if len(image.shape) < 2:
         raise InputError(f"{name}: TIFF cannot hold a single row. Pass -o NAME.zarr.")

@@ -15,7 +15,7 @@ from tkma_cli.formats.damage import Damaged
 from tkma_cli.formats.images.picture import Header, Metadata, Unreadable
 from tkma_cli.formats.images.tiff import imagej, ome, tags
 from tkma_cli.formats.images.tiff.samples import has_palette
-from tkma_cli.formats.images.tiff.stack import Stack, require_supported
+from tkma_cli.formats.images.tiff.stack import PageStack, require_supported
 from tkma_cli.runtime.messages import warn
 
 _BROKEN_CHAIN = re.compile("invalid page offset|invalid offset to|corrupted tag list of page")
@@ -50,7 +50,7 @@ def open_tiff(file: Path | BinaryIO, name: str) -> Iterator[TiffFile]:
         logger.removeFilter(collect)
 
 
-def describe(tiff: TiffFile, name: str) -> list[Stack]:
+def describe(tiff: TiffFile, name: str) -> list[PageStack]:
     """The arrays in a file, in order. Raises Unreadable for kinds that are not supported."""
     first = tiff.pages.first
     if first.is_dng or (first.is_reduced and first.subifds):
@@ -96,7 +96,7 @@ def _every_page(tiff: TiffFile) -> Iterator[TiffPage]:
     return (cast(TiffPage, tiff.pages.get(index, aspage=True)) for index in range(len(tiff.pages)))
 
 
-def _page_stacks(tiff: TiffFile) -> tuple[list[Stack], bool]:
+def _page_stacks(tiff: TiffFile) -> tuple[list[PageStack], bool]:
     """A stack for each run of like pages, and whether previews were skipped.
 
     tifffile would reorder pages by size, and take any half-sized one for a preview.
@@ -126,7 +126,7 @@ def _likeness(page: TiffPage) -> tuple:
     return page.hash, colours, page.tags.valueof(tags.ORIENTATION), page.tags.valueof(tags.NO_DATA)
 
 
-def _run_stack(pages: Sequence[TiffPage], mask: TiffPage | None) -> Stack:
+def _run_stack(pages: Sequence[TiffPage], mask: TiffPage | None) -> PageStack:
     page = pages[0]
     require_supported(page)
     shape, axes = page.shape, page.axes
@@ -137,10 +137,10 @@ def _run_stack(pages: Sequence[TiffPage], mask: TiffPage | None) -> Stack:
     if page.parent.is_ome or page.parent.is_imagej:
         options = list(map(tags.without_layout, options))
     is_composite = imagej.is_composite(page.parent.imagej_metadata or {}, page, axes)
-    return Stack(series, shape, axes, options, Header(), is_composite=is_composite, mask=mask)
+    return PageStack(series, shape, axes, options, Header(), is_composite=is_composite, mask=mask)
 
 
-def _series_stacks(tiff: TiffFile, series: Sequence[TiffPageSeries], name: str) -> list[Stack]:
+def _series_stacks(tiff: TiffFile, series: Sequence[TiffPageSeries], name: str) -> list[PageStack]:
     kind = series[0].kind
     if kind == "imagej":
         return [_imagej_stack(tiff, series[0], name)]
@@ -152,7 +152,7 @@ def _series_stacks(tiff: TiffFile, series: Sequence[TiffPageSeries], name: str) 
     return list(map(_vendor_stack, series))
 
 
-def _imagej_stack(tiff: TiffFile, series: TiffPageSeries, name: str) -> Stack:
+def _imagej_stack(tiff: TiffFile, series: TiffPageSeries, name: str) -> PageStack:
     settings, page = tiff.imagej_metadata or {}, series.keyframe
     shape, axes = _shape_and_axes(series)
     options = tags.write_options(page)
@@ -160,7 +160,7 @@ def _imagej_stack(tiff: TiffFile, series: TiffPageSeries, name: str) -> Stack:
     if any(set(tags.copied_tags(one)) - set(options["extratags"]) for one in _every_page(tiff)):
         warn(f"{name}: its per-frame tags are left out, as ImageJ reads the frames as one block.")
     is_composite = imagej.is_composite(settings, page, axes)
-    stack = Stack(_relocated(tiff, series), shape, axes, [options], Header(), "imagej")
+    stack = PageStack(_relocated(tiff, series), shape, axes, [options], Header(), "imagej")
     return _with_settings(replace(stack, is_composite=is_composite), settings, "ImageJ")
 
 
@@ -179,31 +179,31 @@ def _relocated(tiff: TiffFile, series: TiffPageSeries) -> TiffPageSeries:
     return TiffPageSeries(pages, series.shape, series.dtype, series.axes, kind="imagej")
 
 
-def _shaped_stack(series: TiffPageSeries, settings: dict[str, Any]) -> Stack:
+def _shaped_stack(series: TiffPageSeries, settings: dict[str, Any]) -> PageStack:
     shape, axes = _shape_and_axes(series)
-    stack = Stack(series, shape, axes, _frame_options(series), Header())
+    stack = PageStack(series, shape, axes, _frame_options(series), Header())
     return _with_settings(stack, settings, "JSON")
 
 
-def _with_settings(stack: Stack, settings: dict[str, Any], kind: str) -> Stack:
+def _with_settings(stack: PageStack, settings: dict[str, Any], kind: str) -> PageStack:
     fields, unread = imagej.read_header(settings, stack.page, stack.axes, stack.shape)
     return replace(stack, header=Header(**fields), unread=_named(kind, unread))
 
 
-def _ome_stack(series: TiffPageSeries, fields: dict[str, Any], unread: list[str]) -> Stack:
+def _ome_stack(series: TiffPageSeries, fields: dict[str, Any], unread: list[str]) -> PageStack:
     shape, axes = _shape_and_axes(series)
     options = [tags.without_layout(one) | {"software": False} for one in _frame_options(series)]
-    return Stack(series, shape, axes, options, Header(**fields), "ome", _named("OME", unread))
+    return PageStack(series, shape, axes, options, Header(**fields), "ome", _named("OME", unread))
 
 
-def _vendor_stack(series: TiffPageSeries) -> Stack:
+def _vendor_stack(series: TiffPageSeries) -> PageStack:
     """A vendor's private tags are dropped, as they may point at places in the old file."""
     shape, axes = _shape_and_axes(series)
     page = series.keyframe
     private = {tag.code for tag in page.tags if tag.code >= tags.FIRST_PRIVATE} - {*_READ_TAGS}
     options = tags.without_tags(tags.write_options(page), {*private, tags.DESCRIPTION})
     options |= {"description": json.dumps({"shape": shape, "axes": axes}), "software": False}
-    return Stack(series, shape, axes, [options], Header())
+    return PageStack(series, shape, axes, [options], Header())
 
 
 def _frame_options(series: TiffPageSeries) -> list[dict[str, Any]]:
@@ -230,7 +230,7 @@ def _named(kind: str, parts: Sequence[str]) -> tuple[str, ...]:
     return (f"{kind} metadata ({', '.join(parts)})",) if parts else ()
 
 
-def _with_tag_metadata(stack: Stack) -> Stack:
+def _with_tag_metadata(stack: PageStack) -> PageStack:
     page = stack.page
     codes = [tag[0] for tag in stack.options[0]["extratags"]]
     private = [code for code in codes if code >= tags.FIRST_PRIVATE and code not in _READ_TAGS]

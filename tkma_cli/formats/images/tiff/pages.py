@@ -11,7 +11,7 @@ from tifffile import DATATYPE, EXTRASAMPLE, PHOTOMETRIC
 from tkma_cli.formats.images.picture import Header
 from tkma_cli.formats.images.tiff import tags
 from tkma_cli.formats.images.tiff.samples import has_palette
-from tkma_cli.formats.images.tiff.stack import Stack
+from tkma_cli.formats.images.tiff.stack import PageStack
 from tkma_cli.runtime.messages import note, warn
 
 Options = dict[str, Any]
@@ -28,7 +28,7 @@ class Content:
     shape: tuple[int, ...]
     dtype: np.dtype
     header: Header
-    stack: Stack | None = None  # where it came from, if that is a TIFF
+    stack: PageStack | None = None  # where it came from, if that is a TIFF
     has_alpha: bool = False
     colour_space: str = "RGB"
 
@@ -125,7 +125,7 @@ def _new_options(content: Content) -> Options:
     }
 
 
-def _own_options(content: Content, stack: Stack) -> list[Options]:
+def _own_options(content: Content, stack: PageStack) -> list[Options]:
     """The stack's options, for its samples as they now are."""
     if has_palette(stack):
         every = [tags.without_tags(options, _ABOUT_SAMPLES) for options in stack.options]

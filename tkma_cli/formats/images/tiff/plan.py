@@ -10,7 +10,7 @@ import numpy as np
 from tkma_cli.formats.images.picture import Header
 from tkma_cli.formats.images.tiff import imagej, ome, tags
 from tkma_cli.formats.images.tiff.pages import Content, Pages, cut_pages, pages_as_stored
-from tkma_cli.formats.images.tiff.stack import Stack
+from tkma_cli.formats.images.tiff.stack import PageStack
 from tkma_cli.runtime.messages import warn
 
 
@@ -84,7 +84,7 @@ def _ome_image(pages: Pages) -> ome.Image:
     return ome.Image("".join(lengths), shape, content.dtype, content.header, pages.count)
 
 
-def _in_new_imagej(content: Content, stack: Stack) -> Pages | None:
+def _in_new_imagej(content: Content, stack: PageStack) -> Pages | None:
     """None if ImageJ has no such axes. It reads floats only as planes, one for each colour."""
     axes = content.axes.replace("S", "C") if content.dtype.kind == "f" else content.axes
     axes = axes.replace("Q", "T")
@@ -97,7 +97,7 @@ def _in_new_imagej(content: Content, stack: Stack) -> Pages | None:
     return _described(_with_resolution(pages), text)
 
 
-def _warn_of_value_calibration(stack: Stack) -> None:
+def _warn_of_value_calibration(stack: PageStack) -> None:
     if "cf" in (stack.page.parent.imagej_metadata or {}):
         warn(f"{stack.name}: ImageJ will not apply its calibration of values to floats.")
 

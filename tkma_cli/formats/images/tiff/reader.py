@@ -10,7 +10,7 @@ from tkma_cli.formats.images.orientation import upright
 from tkma_cli.formats.images.picture import Picture
 from tkma_cli.formats.images.tiff.layout import describe, open_tiff
 from tkma_cli.formats.images.tiff.samples import Stored, has_palette, to_picture
-from tkma_cli.formats.images.tiff.stack import Stack, require_whole
+from tkma_cli.formats.images.tiff.stack import PageStack, require_whole
 from tkma_cli.runtime.messages import warn
 
 # EXIF, GPS, make, model, artist and copyright.
@@ -28,13 +28,13 @@ def read(stream: BinaryIO, budget: Budget) -> list[Picture]:
         return list(map(_read_stack, stacks))
 
 
-def _read_stack(stack: Stack) -> Picture:
+def _read_stack(stack: PageStack) -> Picture:
     samples = stack.series.asarray().reshape(stack.shape)
     mask = None if stack.mask is None else stack.mask.asarray() != 0
     return upright(to_picture(Stored(stack, samples, mask)), stack.orientation)
 
 
-def with_exif(stack: Stack, tiff: TiffFile, stream: BinaryIO, name: str) -> Stack:
+def with_exif(stack: PageStack, tiff: TiffFile, stream: BinaryIO, name: str) -> PageStack:
     """The stack with the first page's EXIF data in its header."""
     if not any(code in tiff.pages.first.tags for code in _EXIF_TAGS):
         return stack

@@ -9,7 +9,7 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC
 from tkma_cli.formats.images.picture import Picture
 from tkma_cli.formats.images.samples import full_scale, mask_or_none
 from tkma_cli.formats.images.tiff import tags
-from tkma_cli.formats.images.tiff.stack import Stack
+from tkma_cli.formats.images.tiff.stack import PageStack
 
 # Neighbours in a display table for intensities differ by less than this share of full scale.
 _LARGEST_SMOOTH_STEP = 1 / 12
@@ -19,12 +19,12 @@ _LARGEST_SMOOTH_STEP = 1 / 12
 class Stored:
     """A stack's content as decoded, kept for writing it back."""
 
-    stack: Stack
+    stack: PageStack
     samples: np.ndarray
     mask: np.ndarray | None = None
 
 
-def has_palette(stack: Stack) -> bool:
+def has_palette(stack: PageStack) -> bool:
     """Whether samples are indices. Microscopy files use the same tag to tint intensities."""
     page = stack.page
     if tags.decoded_photometric(page) != PHOTOMETRIC.PALETTE or page.colormap is None:
@@ -86,7 +86,7 @@ def to_samples(stored: Stored, pixels: np.ndarray, missing: np.ndarray | None) -
     return values.astype(dtype, copy=False)
 
 
-def axes_without_alpha(stack: Stack) -> str:
+def axes_without_alpha(stack: PageStack) -> str:
     """Without its alpha, a grey image has no sample axis."""
     axis = stack.sample_axis
     if axis is None or stack.alpha_sample is None or stack.shape[axis] > 2:
@@ -94,7 +94,7 @@ def axes_without_alpha(stack: Stack) -> str:
     return stack.axes[:axis] + stack.axes[axis + 1 :]
 
 
-def sample_conventions(stack: Stack) -> list[str]:
+def sample_conventions(stack: PageStack) -> list[str]:
     """What another format would have to know to show the stored samples rightly."""
     applies = {
         "white-is-zero scale": tags.decoded_photometric(stack.page) == PHOTOMETRIC.MINISWHITE,
@@ -117,7 +117,7 @@ def _split_alpha(stored: Stored) -> tuple[np.ndarray, np.ndarray | None, str]:
     return values, alpha, axes_without_alpha(stack)
 
 
-def _insert_alpha(stack: Stack, values: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+def _insert_alpha(stack: PageStack, values: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     axis, index = stack.sample_axis, stack.alpha_sample
     assert axis is not None and index is not None
     if values.ndim < len(stack.shape):
@@ -126,24 +126,24 @@ def _insert_alpha(stack: Stack, values: np.ndarray, alpha: np.ndarray) -> np.nda
     return np.concatenate([before, alpha, after], axis)
 
 
-def _shown(stack: Stack, values: np.ndarray, alpha: np.ndarray | None, axes: str) -> np.ndarray:
+def _shown(stack: PageStack, values: np.ndarray, alpha: np.ndarray | None, axes: str) -> np.ndarray:
     if alpha is not None and _is_premultiplied(stack):
         values = _times(values, (stack.white or 1) / np.where(alpha > 0, alpha, 1), stack)
     return _flip_scale(stack, values, axes)
 
 
-def _is_premultiplied(stack: Stack) -> bool:
+def _is_premultiplied(stack: PageStack) -> bool:
     return EXTRASAMPLE.ASSOCALPHA in stack.page.extrasamples
 
 
-def _times(values: np.ndarray, factor: np.ndarray, stack: Stack) -> np.ndarray:
+def _times(values: np.ndarray, factor: np.ndarray, stack: PageStack) -> np.ndarray:
     product = values * factor
     if stack.white is not None:
         product = np.rint(product).clip(np.iinfo(values.dtype).min, stack.white)
     return product.astype(values.dtype)
 
 
-def _flip_scale(stack: Stack, values: np.ndarray, axes: str) -> np.ndarray:
+def _flip_scale(stack: PageStack, values: np.ndarray, axes: str) -> np.ndarray:
     """Undo white-is-zero and the sign bits of Lab. This is its own inverse."""
     if values.dtype.kind != "u" or stack.white is None:
         return values
@@ -153,7 +153,7 @@ def _flip_scale(stack: Stack, values: np.ndarray, axes: str) -> np.ndarray:
     return values if offsets is None else values ^ offsets
 
 
-def _lab_offsets(stack: Stack, axes: str) -> np.ndarray | None:
+def _lab_offsets(stack: PageStack, axes: str) -> np.ndarray | None:
     """a* and b* are signed, though the sample format does not say so."""
     if stack.page.photometric != PHOTOMETRIC.CIELAB or "S" not in axes or not stack.white:
         return None

@@ -22,7 +22,7 @@ _AXIS_LETTERS = {letter: letter for letter in "TZCYXSQ"} | {"E": "C", "I": "Q"}
 
 
 @dataclass(frozen=True)
-class Stack:
+class PageStack:
     """Pages that form one array, as stored: with its alpha, and before any rotation."""
 
     series: TiffPageSeries
@@ -96,7 +96,7 @@ class Stack:
         return int(value) if value in range(1, 9) else 1
 
 
-def require_whole(stack: Stack) -> None:
+def require_whole(stack: PageStack) -> None:
     """Refuse a truncated file, which some decoders would silently fill in."""
     series = stack.series
     if series.dataoffset is not None:

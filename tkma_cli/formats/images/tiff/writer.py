@@ -16,7 +16,7 @@ from tkma_cli.formats.images.tiff import tags
 from tkma_cli.formats.images.tiff.pages import Content, Options, Pages
 from tkma_cli.formats.images.tiff.plan import plan_file
 from tkma_cli.formats.images.tiff.samples import Stored, axes_without_alpha, has_palette, to_samples
-from tkma_cli.formats.images.tiff.stack import Stack
+from tkma_cli.formats.images.tiff.stack import PageStack
 from tkma_cli.runtime.messages import warn
 
 # Classic TIFF addresses 4 GiB. The margin is for the pages' directories.
@@ -106,7 +106,7 @@ def _exif_tags(exif: bytes, options: Options, *, with_text: bool) -> list[tags.T
     return [tag for tag in found if tag[0] != tags.DESCRIPTION or not options.get("description")]
 
 
-def stack_content(stack: Stack, header: Header, axes: str, dtype: np.dtype) -> Content:
+def stack_content(stack: PageStack, header: Header, axes: str, dtype: np.dtype) -> Content:
     """A stack's own samples. `axes` are those that it was read with, with or without alpha."""
     at = stack.sample_axis
     if at is not None and stack.alpha_sample is not None:
@@ -128,7 +128,7 @@ def _as_samples(picture: Picture) -> tuple[np.ndarray, Content]:
     return samples, stack_content(stack, picture, picture.axes, samples.dtype)
 
 
-def _turned_back(picture: Picture, stack: Stack) -> Picture:
+def _turned_back(picture: Picture, stack: PageStack) -> Picture:
     """A TIFF keeps its orientation tag, and so the order in which it stored its pixels."""
     arrays: dict[str, Any] = {
         name: turn_back(values, axes_without_alpha(stack), stack.orientation)
