@@ -1,0 +1,121 @@
+import doctest
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.utils import estimator_checks
+
+from tkma_cli import Imputer, complete
+from tkma_cli.runtime.messages import Caution
+
+
+def animals(seed, rows=90):
+    """A frame with holes, and the true weights."""
+    random = np.random.default_rng(seed)
+    kinds = np.arange(rows) % 3
+    weights = 10.0 ** (1 + kinds / 2) + random.normal(size=rows)
+    frame = pd.DataFrame(
+        {
+            "kind": pd.Categorical(np.array(["fox", "wolf", "bear"])[kinds]),
+            "weight": weights,
+            "teeth": pd.array(30 + 5 * kinds + random.integers(2, size=rows), "Int64"),
+        },
+        index=np.arange(rows) + 100,
+    )
+    frame.iloc[::7, 0], frame.iloc[1::7, 1], frame.iloc[2::7, 2] = None, np.nan, pd.NA
+    return frame, weights
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return Imputer(best=True).fit(animals(0)[0])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learns_own_checks():
+    estimator_checks.check_estimator(Imputer())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "check",
+    [
+        estimator_checks.check_dataframe_column_names_consistency,
+        estimator_checks.check_transformer_get_feature_names_out_pandas,
+        estimator_checks.check_set_output_transform_polars,
+    ],
+)
+def test_its_checks_on_data_frames(check):
+    check("Imputer", Imputer())
+
+
+def test_the_docstrings_example():
+    failed, attempted = doctest.testmod(sys.modules[Imputer.__module__])
+    assert attempted and not failed
+
+
+def test_it_fills_its_training_rows_as_complete_does():
+    numbers = animals(0)[0][["weight", "teeth"]].to_numpy(float, na_value=np.nan)
+    np.testing.assert_allclose(Imputer().fit_transform(numbers), complete(numbers).filled, 1e-3)
+
+
+def test_a_frame_keeps_its_labels_and_types(fitted):
+    frame, weights = animals(1)
+    filled = fitted.transform(frame)
+    assert filled.notna().all(axis=None) and filled.index.equals(frame.index)
+    assert list(filled.dtypes) == list(frame.dtypes)
+    assert list(filled.kind) == ["fox", "wolf", "bear"] * 30
+    np.testing.assert_allclose(filled.weight, weights, atol=4)
+
+
+def test_new_rows_are_filled_each_by_itself_and_change_nothing(fitted):
+    frame, before = animals(1)[0], pickle.dumps(fitted)
+    together = fitted.transform(frame)
+    pd.testing.assert_frame_equal(pickle.loads(before).transform(frame[1:2]), together[1:2])
+    assert pickle.dumps(fitted) == before
+
+
+def test_a_polars_frame_gets_the_same_fills(fitted):
+    frame = animals(1)[0]
+    filled = fitted.transform(pl.from_pandas(frame))
+    assert filled["kind"].dtype == pl.Categorical and filled["teeth"].dtype == pl.Int64
+    np.testing.assert_allclose(filled["weight"], fitted.transform(frame).weight)
+
+
+def test_an_unseen_category_is_kept_and_treated_as_missing(fitted):
+    frame = pd.DataFrame({"kind": ["lynx", None], "weight": np.nan, "teeth": 35})
+    with pytest.warns(Caution, match="'lynx', unseen in training"):
+        filled = fitted.transform(frame)
+    assert list(filled.kind) == ["lynx", "wolf"] and filled.weight[0] == filled.weight[1]
+
+
+def test_in_a_pipeline_with_set_output():
+    (train, weights), (test, expected) = animals(0), animals(1)
+    encoder = OneHotEncoder(sparse_output=False)
+    columns = make_column_transformer((encoder, ["kind"]), remainder=StandardScaler())
+    pipeline = make_pipeline(Imputer(best=True), columns, LinearRegression())
+    pipeline.set_output(transform="pandas").fit(train, weights)
+    assert pipeline.score(test, expected) > 0.99
+    assert list(pipeline[0].get_feature_names_out()) == list(train.columns)
+
+
+def test_mistakes_are_named(fitted):
+    with pytest.raises(ValueError, match="fitted to a data frame"):
+        fitted.transform(np.ones((2, 3)))
+    with pytest.raises(ValueError, match=r"^seed is -1"):
+        Imputer(seed=-1).fit(np.ones((2, 3)))
+
+
+def test_only_the_imputer_needs_scikit_learn():
+    script = "import sys; sys.modules['sklearn'] = None; from tkma_cli import *; print('ok'); "
+    command = [sys.executable, "-c", script + "from tkma_cli import Imputer"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.stdout == "ok\n" and 'pip install "tkma[sklearn]"' in done.stderr
