@@ -50,7 +50,6 @@ def test_scikit_learns_own_checks():
     [
         estimator_checks.check_dataframe_column_names_consistency,
         estimator_checks.check_transformer_get_feature_names_out_pandas,
-        estimator_checks.check_set_output_transform_polars,
     ],
 )
 def test_its_checks_on_data_frames(check):

@@ -48,7 +48,7 @@ def test_held_out_cells_come_in_gaps_as_long_as_the_real_ones():
 def test_rows_that_are_lost_whole_are_held_out_whole():
     random = np.random.default_rng(4)
     holes = np.repeat(random.random((3000, 1)) < 0.3, 6, axis=1)
-    for held in hold_out(holes, False, random):
+    for held in hold_out(holes, True, random):
         assert set(held.sum(axis=1)) == {0, 6}
         assert 0.05 < held.sum() / np.sum(~holes) < 0.15
 

@@ -125,6 +125,16 @@ def test_intervals_cover_long_gaps(fit, make_table):
     assert coverage(truth, model, 0.9) == pytest.approx(0.9, abs=0.04)
 
 
+def test_empty_rows_get_wide_intervals_and_leave_the_other_errors_alone(fit, make_table):
+    random = np.random.default_rng(8)
+    truth = random.normal(size=(400, 1)) + 0.05 * random.normal(size=(400, 6))
+    numbers = hide(truth, random, 0.05)
+    numbers[::3] = np.nan
+    model = fit(make_table(numbers))
+    assert model.errors.max() < 0.1
+    assert coverage(truth, model, 0.9) == pytest.approx(0.9, abs=0.05)
+
+
 def test_errors_are_in_each_columns_units_and_expose_noise(fit, make_table):
     random = np.random.default_rng(6)
     x, noise, other = random.normal(size=(3, 2000))

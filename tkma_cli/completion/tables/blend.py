@@ -117,5 +117,10 @@ class Calibration:
         rank = level * (count + 1)
         if count and rank <= count:
             return float(np.interp(rank, np.arange(count + 1), np.append(0, self.scores)))
-        wanted, reached = (-NormalDist().inv_cdf((1 - p) / 2) for p in (level, count / (count + 1)))
+        wanted, reached = normal_quantile(level), normal_quantile(count / (count + 1))
         return float(self.scores[-1] * wanted / reached) if count else wanted
+
+
+def normal_quantile(level: float) -> float:
+    """The distance from 0 within which a standard normal value lies with this probability."""
+    return -NormalDist().inv_cdf((1 - level) / 2)

@@ -64,7 +64,7 @@ def fit_table(
             members += fit_members(trainers, whole, held.error, options.best, options.seed)
         advance(1)
         estimates = [held.estimate(fits[:-1]) for fits in members]
-        misses = np.column_stack([means - held.truth for means, _ in estimates])
+        misses = np.column_stack([held.importance * (means - held.truth) for means, _ in estimates])
         weights, fair = weigh(misses, held.rows, held.columns, encoding.owners, inputs.width)
         classifiers = {
             category.name: whole.classifier(codes[index], len(category.levels))

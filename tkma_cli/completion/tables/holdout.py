@@ -1,7 +1,7 @@
 """Cells to hold out that look like the real holes: their pattern, rolled down the table.
 
 Cells chosen one by one would have their neighbours and the rest of their row to lean on, and so
-flatter a model whose real task is a long gap or an empty row.
+flatter a model whose real task is a long gap or a half-empty row.
 """
 
 import math
@@ -25,8 +25,8 @@ def hold_out(holes: np.ndarray, is_ordered: bool, random: np.random.Generator) -
     if cells < _LEAST_CELLS:
         return []
     share = min(_HELD_SHARE, _MOST_HELD / cells)
-    # An empty column says nothing of how holes come.
-    pattern = holes & ~holes.all(axis=0)
+    # Nothing can fill an empty column, or an empty row with no neighbours, so neither is copied.
+    pattern = holes & ~holes.all(axis=0) & (is_ordered | ~holes.all(axis=1, keepdims=True))
     edges = np.diff(pattern.T, axis=1, prepend=False, append=False)
     columns, rows = np.nonzero(edges)
     gaps = columns[::2], rows[::2], rows[1::2] - rows[::2]

@@ -9,12 +9,13 @@ import numpy as np
 from tkma_cli.completion.model import Model
 from tkma_cli.completion.observed import Observed
 from tkma_cli.completion.tables import storage
-from tkma_cli.completion.tables.blend import Calibration, combine
+from tkma_cli.completion.tables.blend import Calibration, combine, normal_quantile
 from tkma_cli.completion.tables.columns import Category, Numbers
 from tkma_cli.completion.tables.encoding import Encoding
 from tkma_cli.completion.tables.members import ensemble
-from tkma_cli.completion.tables.members.gaussian import Mixture, Moments
+from tkma_cli.completion.tables.members.gaussian import Moments
 from tkma_cli.completion.tables.members.groups import Discriminant
+from tkma_cli.completion.tables.members.mixtures import Mixture
 from tkma_cli.completion.tables.members.warp import Warp
 from tkma_cli.completion.tables.order import RowOrder
 from tkma_cli.completion.tables.table import Table
@@ -29,6 +30,7 @@ _BETTER = 0.02
 class Fills:
     """Every hole among the numbers, row by row, with its value and its uncalibrated deviation.
 
+    A row of which nothing is known has NaN deviations: no held-out cell is like its holes.
     `clipped` counts the values that were moved into range, by column. `labels` has the rows and
     the labels that fill each text column, by its name.
     """
@@ -67,11 +69,14 @@ class Filler:
         rows, columns = (index.astype(np.int32) for index in np.nonzero(holes))
         values = numbers.restore(means[:, : inputs.width][holes], columns)
         is_clipped = numbers.clip(values, columns) != values
+        deviations = deviations[:, : inputs.width][holes].astype(np.float32)
+        if inputs.series is None:
+            deviations[holes.all(axis=1)[rows] & ~inputs.has_labels()[rows]] = np.nan
         return Fills(
             rows,
             columns,
             numbers.constrain(values, columns),
-            deviations[:, : inputs.width][holes].astype(np.float32),
+            deviations,
             np.bincount(columns[is_clipped], minlength=inputs.width),
             dict(self._labels(table, inputs, means)) if self.fills_text else {},
         )
@@ -155,7 +160,9 @@ class TableModel:
         check_range("--level", level, above=0, below=1)
         numbers, columns = self.filler.encoding.numbers, fills.columns
         scales = self.calibration.quantile(level) * self.calibration.scales * numbers.scales
-        half = np.where(numbers.counts[columns] > 1, scales[columns] * fills.deviations, np.inf)
+        half = scales[columns] * fills.deviations
+        half = np.where(np.isnan(half), normal_quantile(level) * numbers.scales[columns], half)
+        half[numbers.counts[columns] < 2] = np.inf
         low, high = (numbers.constrain(fills.values + side * half, columns) for side in (-1, 1))
         return low, high
 
@@ -185,6 +192,7 @@ _SAVED_TYPES = (
         Calibration,
         ensemble.Classifier,
     ),
-    *(Mixture, Moments, Warp, Discriminant, ensemble.LowRank, ensemble.Gaussians),
+    *(Mixture, Moments, Warp, Discriminant, ensemble.LowRank, ensemble.Gaussian),
+    *(ensemble.Mixtures, ensemble.Warped),
     *(ensemble.Projected, ensemble.Grouped, ensemble.Autoregression, ensemble.Interpolation),
 )

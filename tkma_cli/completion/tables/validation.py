@@ -11,6 +11,9 @@ from tkma_cli.completion.tables.holdout import hold_out
 from tkma_cli.completion.tables.members.ensemble import Estimate, Inputs, Member
 from tkma_cli.runtime.threads import Workers
 
+# As a share of the typical spread of a series.
+_LEAST_SPREAD = 0.2
+
 
 @dataclass(frozen=True, eq=False)
 class Fold:
@@ -33,17 +36,17 @@ def make_folds(
 ) -> Iterator[Fold]:
     width, series = numbers.shape[1], whole.series
     holes = np.column_stack([np.isnan(numbers), *(code < 0 for code in codes)])
-    # A column that is all holes has nothing held out.
-    holes[:, width:] |= not tests_labels
     order = slice(None) if series is None else series.rows
     for mask in hold_out(holes[order], series is not None, np.random.default_rng([seed, 4])):
         held = np.empty_like(mask)
         held[order] = mask
+        held[:, width:] &= tests_labels
         left, labels = np.where(held[:, :width], np.nan, numbers), held[:, width:].T
         codes_left = [np.where(gone, -1, code) for gone, code in zip(labels, codes, strict=True)]
         inputs = encoding.inputs(left, codes_left, series, refit(left))
         cells = np.nonzero(np.isnan(inputs.values) & ~np.isnan(whole.values))
-        yield Fold(inputs, codes_left, cells, [np.flatnonzero(gone) for gone in labels])
+        if len(cells[0]):
+            yield Fold(inputs, codes_left, cells, [np.flatnonzero(gone) for gone in labels])
 
 
 class HeldOut:
@@ -53,6 +56,7 @@ class HeldOut:
         self.folds, self._workers = folds, workers
         self.rows, self.columns = np.hstack([np.empty((2, 0), int), *(f.cells for f in folds)])
         self.truth = whole.values[self.rows, self.columns]
+        self.importance = _importance(whole, self.rows, self.columns)
 
     def estimate(self, members: Sequence[Member]) -> Estimate:
         """By one member for each fold."""
@@ -65,4 +69,27 @@ class HeldOut:
         return np.concatenate(means), np.concatenate(variances) if variances else None
 
     def error(self, members: Sequence[Member]) -> float:
-        return float(np.sqrt(np.mean((self.estimate(members)[0] - self.truth) ** 2)))
+        errors = self.importance * (self.estimate(members)[0] - self.truth)
+        return float(np.sqrt(np.mean(errors**2)))
+
+
+def _importance(whole: Inputs, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """A factor for each cell's error. In a panel it is the inverse of its own series' spread.
+
+    Otherwise the largest country would choose the weights, and a share of the overall mean that
+    is harmless there would swamp the smallest.
+    """
+    if whole.series is None or not len(rows):
+        return np.ones(len(rows))
+    is_first = whole.series.positions == 0
+    ordered, starts = whole.values[whole.series.rows], np.flatnonzero(is_first)
+    spreads = np.fmax.reduceat(ordered, starts) - np.fmin.reduceat(ordered, starts)
+    spreads = np.nan_to_num(spreads)
+    owners = np.empty(len(ordered), int)
+    owners[whole.series.rows] = np.cumsum(is_first) - 1
+    own = spreads[owners[rows], columns]
+    # A series that never moves counts as a typical one.
+    counts = np.maximum(np.bincount(columns), 1)
+    typical = np.exp(np.bincount(columns, np.log(np.where(own > 0, own, 1))) / counts)[columns]
+    factors = 1 / np.where(own > 0, own + _LEAST_SPREAD * typical, typical)
+    return factors / np.sqrt(np.bincount(columns, factors**2) / counts)[columns]

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.stats import multivariate_normal
 
-from tkma_cli.completion.tables.members import gaussian
+from tkma_cli.completion.tables.members import gaussian, mixtures
 from tkma_cli.completion.tables.members.warp import Warp
 from tkma_cli.runtime.threads import SERIAL
 
@@ -13,7 +13,7 @@ def holed_mixture(random, width=5):
     log_weights = np.log(shares) - np.linalg.slogdet(covariances)[1] / 2
     table = np.where(random.random((40, width)) < 0.4, np.nan, random.normal(size=(40, width)))
     table[0], table[1] = np.nan, 1.0
-    mixture = gaussian.Mixture(means, np.linalg.inv(covariances), log_weights)
+    mixture = mixtures.Mixture(means, np.linalg.inv(covariances), log_weights)
     return mixture, table, list(zip(shares, means, covariances, strict=True))
 
 
@@ -30,9 +30,18 @@ def by_schur_complement(row, components):
     return shares / shares.sum(), fills, covariances
 
 
+def test_a_gaussians_conditional_moments_are_those_of_the_textbook():
+    _, table, ((_, mean, covariance), *_) = holed_mixture(np.random.default_rng(0))
+    moments = gaussian.Moments(np.vstack([covariance, mean]), 1e-9)
+    found = gaussian.conditional_moments(moments, table, SERIAL)
+    for row, filled, variances in zip(table, *found, strict=True):
+        _, (expected,), (spread,) = by_schur_complement(row, [(1, mean, covariance)])
+        np.testing.assert_allclose([filled, variances], [expected, spread.diagonal()], atol=1e-9)
+
+
 def test_a_mixtures_conditional_moments_are_those_of_the_textbook():
     mixture, table, components = holed_mixture(np.random.default_rng(0))
-    means, variances = gaussian.conditional_moments([mixture], table, SERIAL)
+    means, variances = mixtures.conditional_moments([mixture], table, SERIAL)
     for row, mean, variance in zip(table, means, variances, strict=True):
         shares, fills, covariances = by_schur_complement(row, components)
         spread = shares @ (covariances.diagonal(axis1=1, axis2=2) + (fills - shares @ fills) ** 2)
@@ -60,7 +69,7 @@ def test_em_finds_the_closed_form_estimate_of_a_monotone_pattern():
     slope, intercept = np.polyfit(x[x <= 0.7], y[x <= 0.7], 1)
     moments = None
     for _ in range(4):
-        moments = gaussian.fit_gaussian(np.column_stack([x, y]), 1e-6, moments)
+        moments = gaussian.Rows(np.column_stack([x, y])).fit(1e-6, moments)
     np.testing.assert_allclose(moments.mean, [x.mean(), intercept + slope * x.mean()], atol=1e-4)
     np.testing.assert_allclose(moments.power(1)[0], [x.var(), slope * x.var()], atol=1e-4)
 
@@ -71,13 +80,11 @@ def test_mixtures_follow_a_curve_that_one_gaussian_cannot():
     truth = np.column_stack([x, x**2 - 1])
     table = truth.copy()
     table[::6, 1] = np.nan
-    single = gaussian.fit_gaussian(table, 1.0)
-    mixtures = gaussian.fit_mixtures(table, single, np.full(2, 1e-3), 0, SERIAL)
-    one, many = (
-        np.std(gaussian.conditional_moments(fitted, table, SERIAL)[0][::6, 1] - truth[::6, 1])
-        for fitted in ([single.as_mixture()], mixtures)
-    )
-    assert many < 0.3 * one
+    single = gaussian.Rows(table).fit(1.0)
+    several = mixtures.fit_mixtures(table, single, np.full(2, 1e-3), 0, SERIAL)
+    one = gaussian.conditional_moments(single, table, SERIAL)[0] - truth
+    many = mixtures.conditional_moments(several, table, SERIAL)[0] - truth
+    assert np.std(many[::6, 1]) < 0.3 * np.std(one[::6, 1])
 
 
 def test_the_warp_lessens_skew_and_is_undone_also_beyond_the_observed_values():

@@ -5,8 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from tkma_cli.completion.tables.members import gaussian, groups, series
-from tkma_cli.completion.tables.members.gaussian import Mixture, Moments
+from tkma_cli.completion.tables.members import gaussian, groups, mixtures, series
+from tkma_cli.completion.tables.members.gaussian import Moments
+from tkma_cli.completion.tables.members.mixtures import Mixture
 from tkma_cli.completion.tables.members.warp import Warp
 from tkma_cli.completion.tables.order import Series
 from tkma_cli.runtime.threads import Workers
@@ -44,6 +45,11 @@ class Inputs:
             np.pad(numbers, ((0, 0), (0, extra)), constant_values=indicators) if extra else numbers
         )
 
+    def has_labels(self) -> np.ndarray:
+        """For each row, whether any of its categories or groups is known."""
+        known = (codes >= 0 for codes, _ in self.groups)
+        return np.any([~np.isnan(self.indicators).all(axis=1), *known], axis=0)
+
     def completed(self) -> np.ndarray:
         return np.where(np.isnan(self.numbers), self.low_rank, self.numbers)
 
@@ -67,17 +73,32 @@ class LowRank:
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussians:
-    """The average of one or more mixtures, perhaps of the warped table."""
-
-    mixtures: tuple[Mixture, ...]
-    warp: Warp | None = None
+class Gaussian:
+    moments: Moments
 
     def estimate(self, inputs: Inputs, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
-        table = inputs.values if self.warp is None else self.warp.apply(inputs.values)
-        means, variances = gaussian.conditional_moments(self.mixtures, table, workers)
-        if self.warp is not None:
-            self.warp.invert(means, variances, np.isnan(table))
+        return gaussian.conditional_moments(self.moments, inputs.values, workers)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixtures:
+    averaged: tuple[Mixture, ...]
+
+    def estimate(self, inputs: Inputs, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+        return mixtures.conditional_moments(self.averaged, inputs.values, workers)
+
+
+@dataclass(frozen=True, eq=False)
+class Warped:
+    """A member that was fitted to the warped table."""
+
+    warp: Warp
+    member: Gaussian | Mixtures
+
+    def estimate(self, inputs: Inputs, workers: Workers) -> Estimate:
+        warped = replace(inputs, values=self.warp.apply(inputs.values))
+        means, variances = self.member.estimate(warped, workers)
+        self.warp.invert(means, variances, np.isnan(inputs.values))
         return means, variances
 
 
@@ -86,12 +107,10 @@ class Projected:
     """For a wide table's categories: a Gaussian of them and the leading principal components."""
 
     axes: np.ndarray
-    gaussian: Mixture
+    moments: Moments
 
     def estimate(self, inputs: Inputs, workers: Workers) -> Estimate:
-        means, _ = gaussian.conditional_moments(
-            [self.gaussian], inputs.projected(self.axes), workers
-        )
+        means, _ = gaussian.conditional_moments(self.moments, inputs.projected(self.axes), workers)
         return np.hstack([np.zeros(inputs.low_rank.shape), means[:, self.axes.shape[1] :]]), None
 
 
@@ -100,7 +119,7 @@ class Grouped:
     """The effects of a row's groups, plus a Gaussian of what they leave if the table suits one."""
 
     effects: tuple[np.ndarray, ...]
-    residual: Gaussians | None
+    residual: Gaussian | None
 
     def estimate(self, inputs: Inputs, workers: Workers) -> Estimate:
         offsets = np.zeros(inputs.values.shape)

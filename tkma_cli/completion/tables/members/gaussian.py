@@ -1,16 +1,15 @@
-"""Rows as draws from a Gaussian, or from a mixture of them, fitted by expectation–maximisation.
+"""Rows as draws from one Gaussian, fitted by expectation–maximisation.
 
 A nuclear-norm fit shrinks every direction by one amount, and trusts a row's own guesses as if they
 were observed. On a table with few columns, estimating their whole covariance does better.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from tkma_cli.completion.observed import blocks
-from tkma_cli.completion.tables.members.kernels import expect_rows
 from tkma_cli.engine.driver import Stop, run
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.engine.operator import ArrayOperator
@@ -25,52 +24,7 @@ _MOST_ROWS = 20_000
 _LEAST_ROWS_PER_COLUMN = 10
 _COLD_STEPS, _WARM_STEPS = 12, 6
 
-_MIXTURE_SIZES = (2, 3, 4, 6, 8, 12, 16, 24)
-_ROWS_PER_COMPONENT = 25
-# Entries of all of one mixture's covariances.
-_MOST_ENTRIES = 500_000
-_MIXTURE_STEPS, _K_MEANS_STEPS = 5, 5
-_BLOCK_ROWS = 2048
-
-_NO_MOMENTS, _NO_SCATTERS = np.empty((0, 0)), np.empty((0, 0, 0))
-
-
-@dataclass(frozen=True, eq=False)
-class Mixture:
-    """`log_weights[k]` is the log of component k's share, plus ½·log det `precisions[k]`."""
-
-    means: np.ndarray
-    precisions: np.ndarray
-    log_weights: np.ndarray
-
-    def expect(self, table: np.ndarray, tried: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each component's expected number of rows, their mean, and their scatter about it."""
-        components, width = self.means.shape
-        sums = np.zeros((components, width + 1, width + 1))
-        parameters = self.means, self.precisions, self.log_weights
-        expect_rows(table, *parameters, tried, _NO_MOMENTS, _NO_MOMENTS, sums)
-        counts = np.maximum(sums[:, -1, -1], 1e-9)
-        shifts = sums[:, -1, :-1] / counts[:, None]
-        scatters = sums[:, :-1, :-1] + np.tril(sums[:, :-1, :-1], -1).mT
-        scatters -= shifts[:, :, None] * sums[:, -1:, :-1]
-        return counts, self.means + shifts, scatters
-
-
-def conditional_moments(
-    mixtures: Sequence[Mixture], table: np.ndarray, workers: Workers
-) -> tuple[np.ndarray, np.ndarray]:
-    """The holes' means and variances under the average of the mixtures. Other cells get zeros."""
-    first, second = np.zeros(table.shape), np.zeros(table.shape)
-
-    def add(part: slice) -> None:
-        for mixture in mixtures:
-            tried = np.ones((part.stop - part.start, len(mixture.means)), bool)
-            parameters = mixture.means, mixture.precisions, mixture.log_weights
-            expect_rows(table[part], *parameters, tried, first[part], second[part], _NO_SCATTERS)
-
-    workers.map(add, blocks(len(table), _BLOCK_ROWS))
-    first /= len(mixtures)
-    return first, np.maximum(second / len(mixtures) - first**2, 0)
+_BLOCK_ROWS, _BLOCK_VALUES = 4096, 1 << 20
 
 
 def _affordable_share(table: np.ndarray) -> float:
@@ -110,76 +64,80 @@ class Moments:
         variances, axes = linalg.eigh(self.stacked[:-1])
         return (axes * np.maximum(variances, self.floor) ** exponent) @ axes.T
 
-    def as_mixture(self, copies: int = 1) -> Mixture:
-        means, precisions = (np.stack([part] * copies) for part in (self.mean, self.power(-1)))
-        return Mixture(means, precisions, np.zeros(copies))
-
 
 def maximise_likelihood(
     expect: Callable[[Moments], tuple[np.ndarray, np.ndarray]],
-    count: int,
+    shape: tuple[int, ...],
     ridge: float,
-    start: np.ndarray,
-    is_warm: bool,
+    warm: Moments | None,
 ) -> Moments:
-    """EM as a fixed-point iteration. `expect` gives the mean and scatter of `count` filled rows.
+    """EM as a fixed-point iteration. `expect` gives the mean and scatter of the filled rows.
 
-    The covariance is (scatter + ridge·I) / (count + ridge).
+    With `shape` = (count, width), the covariance is (scatter + ridge·I) / (count + ridge).
     """
+    count, width = shape
     floor = ridge / (count + ridge)
 
     def step(stacked: np.ndarray) -> np.ndarray:
         mean, scatter = expect(Moments(stacked, floor))
-        return np.vstack([scatter / (count + ridge) + floor * np.eye(len(mean)), mean])
+        return np.vstack([scatter / (count + ridge) + floor * np.eye(width), mean])
 
-    stop = Stop(tol=floor / 100, max_evals=_WARM_STEPS if is_warm else _COLD_STEPS)
+    start = np.eye(width + 1, width) if warm is None else warm.stacked
+    stop = Stop(tol=floor / 100, max_evals=_COLD_STEPS if warm is None else _WARM_STEPS)
     return Moments(run(choose_method("tkma"), ArrayOperator(step), start, stop).step.Tx, floor)
 
 
-def fit_gaussian(rows: np.ndarray, ridge: float, warm: Moments | None = None) -> Moments:
-    tried = np.ones((len(rows), 1), bool)
+class Rows:
+    """A table's rows, in batches with the same number of holes."""
 
-    def expect(moments: Moments) -> tuple[np.ndarray, np.ndarray]:
-        _, means, scatters = moments.as_mixture().expect(rows, tried)
-        return means[0], scatters[0]
+    def __init__(self, table: np.ndarray) -> None:
+        self._table, self._holes = table, np.isnan(table)
+        counts = self._holes.sum(axis=1)
+        self._batches = []
+        for count in np.unique(counts[counts > 0]):
+            alike = np.flatnonzero(counts == count)
+            for part in blocks(len(alike), _BLOCK_VALUES // count**2):
+                rows = alike[part]
+                self._batches.append((rows, np.nonzero(self._holes[rows])[1].reshape(-1, count)))
 
-    start = np.eye(rows.shape[1] + 1, rows.shape[1]) if warm is None else warm.stacked
-    return maximise_likelihood(expect, len(rows), ridge, start, warm is not None)
+    def condition(self, mean: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The filled rows less the mean, the holes' variances, and the sum of their covariances.
+
+        With z the centred row, zero in its holes h, those have covariance P[h, h]⁻¹ and mean
+        −P[h, h]⁻¹·(Pz)[h].
+        """
+        filled = np.where(self._holes, 0, self._table - mean)
+        gradients, variances, total = filled @ precision, np.zeros(filled.shape), 0.0 * precision
+        for rows, holes in self._batches:
+            pairs = holes[:, :, None] * len(precision) + holes[:, None, :]
+            covariances = linalg.inv(precision.ravel()[pairs])
+            cells = rows[:, None], holes
+            filled[cells] = -(covariances @ gradients[cells][..., None])[..., 0]
+            variances[cells] = covariances.diagonal(axis1=1, axis2=2)
+            total += np.bincount(pairs.ravel(), covariances.ravel(), total.size).reshape(
+                total.shape
+            )
+        return filled, variances, total
+
+    def fit(self, ridge: float, warm: Moments | None = None) -> Moments:
+        def expect(moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+            filled, _, covariance = self.condition(moments.mean, moments.power(-1))
+            shift = filled.mean(axis=0)
+            filled -= shift
+            return moments.mean + shift, filled.T @ filled + covariance
+
+        return maximise_likelihood(expect, self._table.shape, ridge, warm)
 
 
-def fit_mixtures(
-    rows: np.ndarray, single: Moments, floors: np.ndarray, seed: int, workers: Workers
-) -> tuple[Mixture, ...]:
-    """Mixtures of several sizes. `floors` is added to the diagonal of every covariance."""
-    height, width = rows.shape
-    most = max(3, min(height // _ROWS_PER_COMPONENT, _MOST_ENTRIES // width**2))
-    means, _ = conditional_moments([single.as_mixture()], rows, workers)
-    filled, overall = np.where(np.isnan(rows), means, rows), single.power(1)
-    prior_rows = width / 2 + 5
+def conditional_moments(
+    moments: Moments, table: np.ndarray, workers: Workers
+) -> tuple[np.ndarray, np.ndarray]:
+    """The filled table, and the variances of its holes."""
+    means, variances, precision = np.empty(table.shape), np.empty(table.shape), moments.power(-1)
 
-    def fit(size: int) -> Mixture:
-        mixture = single.as_mixture(size)
-        tried = _k_means(filled, size, np.random.default_rng([seed, size]))
-        for step in range(_MIXTURE_STEPS):
-            counts, means, scatters = mixture.expect(rows, tried)
-            if step == 0:
-                tried[:] = True
-            # A small component takes most of its shape from the others.
-            prior = 0.9 * scatters.sum(axis=0) / height + 0.1 * overall
-            covariances = (scatters + prior_rows * prior) / (counts + prior_rows)[:, None, None]
-            covariances += np.diag(floors)
-            log_weights = np.log(counts / height) - np.linalg.slogdet(covariances)[1] / 2
-            mixture = Mixture(means, linalg.inv(covariances), log_weights)
-        return mixture
+    def solve(part: slice) -> None:
+        filled, variances[part], _ = Rows(table[part]).condition(moments.mean, precision)
+        means[part] = moments.mean + filled
 
-    return tuple(workers.map(fit, [size for size in _MIXTURE_SIZES if size <= most]))
-
-
-def _k_means(points: np.ndarray, size: int, random: np.random.Generator) -> np.ndarray:
-    """Whether point i is in cluster k, after a few of Lloyd's steps."""
-    centres = points[random.choice(len(points), size, replace=len(points) < size)]
-    for _ in range(_K_MEANS_STEPS):
-        nearest = np.argmax(points @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
-        belongs = nearest[:, None] == np.arange(size)
-        centres = belongs.T @ points / np.maximum(belongs.sum(axis=0), 1)[:, None]
-    return belongs
+    workers.map(solve, blocks(len(table), _BLOCK_ROWS))
+    return means, np.maximum(variances, 0, out=variances)

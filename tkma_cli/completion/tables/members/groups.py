@@ -37,10 +37,8 @@ def fit_effects(table: np.ndarray, codes: np.ndarray, levels: int) -> np.ndarray
     effects = np.where(counts > 0, sums / (counts + within / between), np.nan)
     if counts.any() and not counts.all() and gaussian.suits(effects):
         # A level that never shows a column is judged by its other columns.
-        fitted = gaussian.fit_gaussian(gaussian.training_rows(effects), _RIDGE).as_mixture()
-        effects = (
-            np.nan_to_num(effects) + gaussian.conditional_moments([fitted], effects, SERIAL)[0]
-        )
+        fitted = gaussian.Rows(gaussian.training_rows(effects)).fit(_RIDGE)
+        effects, _ = gaussian.conditional_moments(fitted, effects, SERIAL)
     return np.vstack([np.nan_to_num(effects), np.zeros(table.shape[1])])
 
 

@@ -1,4 +1,4 @@
-"""Conditional moments of a Gaussian's missing entries, from its precision matrix P.
+"""The E-steps of the mixtures and of the autoregression, in terms of a precision matrix P.
 
 Given the observed entries, the holes h have covariance P[h, h]⁻¹, and a mean that solves
 P[h, h]·x = −(P·z)[h], where z is centred and has zeros in its holes.

@@ -6,7 +6,6 @@ import numpy as np
 
 from tkma_cli.completion.observed import blocks
 from tkma_cli.completion.tables.members.gaussian import STEP_WORK, Moments, maximise_likelihood
-from tkma_cli.completion.tables.members.kernels import expect_series
 from tkma_cli.completion.tables.order import Series
 from tkma_cli.runtime import linalg
 from tkma_cli.runtime.threads import Workers
@@ -53,11 +52,13 @@ class Windows:
             windows -= mean
             return mean, windows.T @ windows + scatter + np.triu(scatter, 1).T
 
-        start = np.eye(size + 1, size) if warm is None else warm.stacked
-        return maximise_likelihood(expect, len(full), ridge, start, warm is not None)
+        return maximise_likelihood(expect, (len(full), size), ridge, warm)
 
     def condition(self, moments: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The filled rows, the holes' variances, and their covariance summed over full windows."""
+        # Imported here, since interpolation alone should not wait for Numba.
+        from tkma_cli.completion.tables.members.kernels import expect_series
+
         width, size = self._table.shape[1], len(moments.mean)
         holes = self._rows, self._columns
         # Block row q of the inverse factor whitens a row, given the q rows before it.

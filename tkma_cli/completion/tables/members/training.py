@@ -5,18 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from tkma_cli.completion.tables.members import gaussian, groups, series
+from tkma_cli.completion.tables.members import gaussian, groups, mixtures, series
 from tkma_cli.completion.tables.members.ensemble import (
     Autoregression,
     Classifier,
-    Gaussians,
+    Gaussian,
     Grouped,
     Inputs,
     Interpolation,
     Member,
+    Mixtures,
     Projected,
+    Warped,
 )
-from tkma_cli.completion.tables.members.gaussian import Moments
+from tkma_cli.completion.tables.members.gaussian import Moments, Rows
 from tkma_cli.completion.tables.members.warp import Warp
 from tkma_cli.runtime import linalg
 from tkma_cli.runtime.threads import Workers
@@ -41,6 +43,10 @@ class Trainer:
         return gaussian.training_rows(self.inputs.values)
 
     @cached_property
+    def _batched(self) -> Rows:
+        return Rows(self._rows)
+
+    @cached_property
     def _axes(self) -> np.ndarray:
         """The numbers' leading axes, scaled so that the first component has variance 1."""
         filled = self.inputs.completed()
@@ -51,8 +57,8 @@ class Trainer:
         return axes[:_MOST_AXES].T * np.sqrt(len(filled)) / (values[0] or 1)
 
     def gaussian(self, ridge: float, warm: Moments | None) -> tuple[Moments, Member]:
-        moments = gaussian.fit_gaussian(self._rows, ridge, warm)
-        return moments, Gaussians((moments.as_mixture(),))
+        moments = self._batched.fit(ridge, warm)
+        return moments, Gaussian(moments)
 
     def autoregression(
         self, lags: int, ridge: float, warm: Moments | None
@@ -65,16 +71,18 @@ class Trainer:
     def warped(self, ridge: float, warm: Moments, best: bool, seed: int) -> Iterator[Member]:
         warp = Warp.fit(self.inputs.numbers)
         rows = warp.apply(self._rows)
-        moments = gaussian.fit_gaussian(rows, max(ridge, _LEAST_WARPED_RIDGE), warm)
-        yield Gaussians((moments.as_mixture(),), warp)
+        moments = Rows(rows).fit(max(ridge, _LEAST_WARPED_RIDGE), warm)
+        yield Warped(warp, Gaussian(moments))
         if best:
             is_number = np.arange(rows.shape[1]) < len(warp.knots)
             floors = np.where(is_number, _NUMBER_FLOOR, _INDICATOR_FLOOR)
-            yield Gaussians(gaussian.fit_mixtures(rows, moments, floors, seed, self._workers), warp)
+            yield Warped(
+                warp, Mixtures(mixtures.fit_mixtures(rows, moments, floors, seed, self._workers))
+            )
 
     def projected(self) -> Member:
         rows = gaussian.training_rows(self.inputs.projected(self._axes))
-        return Projected(self._axes, gaussian.fit_gaussian(rows, _USUAL_RIDGE).as_mixture())
+        return Projected(self._axes, Rows(rows).fit(_USUAL_RIDGE))
 
     def classifier(self, codes: np.ndarray, levels: int) -> Classifier:
         features = np.nan_to_num(self.inputs.projected(self._axes))
@@ -89,8 +97,8 @@ class Trainer:
             return Grouped(tuple(effects), None)
         # What is left may be small, and the ridge must be small beside it.
         ridge = _USUAL_RIDGE * max(float(np.nanmean(rest**2)), 1e-6)
-        moments = gaussian.fit_gaussian(gaussian.training_rows(rest), ridge)
-        return Grouped(tuple(effects), Gaussians((moments.as_mixture(),)))
+        moments = Rows(gaussian.training_rows(rest)).fit(ridge)
+        return Grouped(tuple(effects), Gaussian(moments))
 
 
 def fit_members(
@@ -120,7 +128,11 @@ def fit_members(
         yield [
             Interpolation(series.step_variances(t.inputs.values, inputs.series)) for t in trainers
         ]
-        if has_gaussian and (lags := series.count_lags(inputs.series, inputs.numbers.shape[1])):
+        if (
+            best
+            and has_gaussian
+            and (lags := series.count_lags(inputs.series, inputs.numbers.shape[1]))
+        ):
             _, fits = _follow_ridge(
                 lambda t, *rest: t.autoregression(lags, *rest), folds, whole, error
             )
