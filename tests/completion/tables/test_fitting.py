@@ -83,6 +83,16 @@ def test_a_small_country_in_a_panel_follows_its_own_years(fit, make_table, best,
     np.testing.assert_allclose(model.fills.values, at_holes(truth, model.fills), rtol=0.1)
 
 
+def test_a_held_out_key_is_not_given_away_by_its_series(fit, make_table):
+    random = np.random.default_rng(9)
+    labels, truth = clusters(random, 3, 120, 2)
+    holed = [None if row % 10 == 0 else label for row, label in enumerate(labels)]
+    model = fit(make_table(truth, np.arange(120), kind=holed), best=True)
+    assert model.filler.encoding.order.text_keys == ("kind",)
+    rows, found = model.fills.labels["kind"]
+    np.testing.assert_array_equal(found, labels[rows].astype(str))
+
+
 def test_fills_keep_to_their_columns_range(fit, make_table):
     x = np.append(np.linspace(0, 10, 30), 25)
     numbers = np.column_stack([x, 21 - 2 * x, 5 - x, 1 + (x > 5), np.rint(7 * x)])

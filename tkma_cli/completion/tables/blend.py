@@ -13,16 +13,19 @@ from tkma_cli.runtime import linalg
 
 # Each column's own cells are joined by this many cells' worth of evidence from all columns.
 _POOLED_WEIGHT_CELLS, _POOLED_SCALE_CELLS = 60, 10
+# A smaller weight gains nothing, and may bring in a member that is far off for some rows.
+_SMALLEST_WEIGHT = 0.03
 _PARTS = 5
 _MOST_QUANTILES, _ENOUGH_SCORES = 2000, 100
-_LEAST_WEIGHT, _LEAST_DEVIATION = 1e-3, 1e-9
+_DEVIATION_WEIGHT, _LEAST_DEVIATION = 1e-3, 1e-9
 _TINY = 1e-24
 
 
-def simplex_minimisers(grams: np.ndarray) -> np.ndarray:
+def simplex_minimisers(grams: np.ndarray, smallest: float = 0) -> np.ndarray:
     """For each matrix G, the w ≥ 0 with Σw = 1 that minimises wᵀGw.
 
-    There are few members, so every support is tried.
+    There are few members, so every support is tried. One is passed over if a weight in it is below
+    `smallest`.
     """
     count, size, _ = grams.shape
     grams = grams + (1e-9 * grams.diagonal(axis1=1, axis2=2) + _TINY)[:, None] * np.eye(size)
@@ -31,7 +34,9 @@ def simplex_minimisers(grams: np.ndarray) -> np.ndarray:
         block = grams[:, support][:, :, support]
         solved = linalg.solve(block, np.ones((count, len(support), 1)))[..., 0]
         total = solved.sum(axis=1)
-        better = np.flatnonzero((solved > 0).all(axis=1) & (total * least > 1))
+        better = np.flatnonzero(
+            (solved > smallest * abs(total[:, None])).all(axis=1) & (total * least > 1)
+        )
         best[better], least[better] = 0, 1 / total[better]
         best[better[:, None], support] = solved[better] / total[better, None]
     return best
@@ -47,7 +52,7 @@ def _fit_weights(errors: np.ndarray, columns: np.ndarray, width: int) -> np.ndar
     units += 0.1 * units.mean() + _TINY
     grams = grams / units[:, None, None]
     pooled = grams.sum(axis=0) / max(len(errors), 1)
-    return simplex_minimisers(grams + _POOLED_WEIGHT_CELLS * pooled)
+    return simplex_minimisers(grams + _POOLED_WEIGHT_CELLS * pooled, _SMALLEST_WEIGHT)
 
 
 def weigh(
@@ -81,8 +86,8 @@ def combine(estimates: Iterable[Estimate], weights: np.ndarray) -> tuple[np.ndar
     for (mean, variance), weight in zip(estimates, weights, strict=True):
         means += weight * mean
         if variance is not None:
-            deviations += (weight + _LEAST_WEIGHT) * np.sqrt(variance)
-            total += weight + _LEAST_WEIGHT
+            deviations += (weight + _DEVIATION_WEIGHT) * np.sqrt(variance)
+            total += weight + _DEVIATION_WEIGHT
     spread = deviations / total + _LEAST_DEVIATION if total.all() else 1.0
     return means, np.broadcast_to(spread, means.shape)
 

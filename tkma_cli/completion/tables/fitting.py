@@ -53,9 +53,7 @@ def fit_table(
     inputs = encoding.inputs(table.numbers, codes, encoding.series(table), low_rank)
     whole = Trainer(inputs, workers)
     with progress("Validating and filling", 3) as advance:
-        folds = make_folds(
-            table.numbers, codes, inputs, encoding, refit, options.best, options.seed
-        )
+        folds = make_folds(table, inputs, encoding, refit, options.best, options.seed)
         held = HeldOut(list(folds), inputs, workers)
         advance(1)
         trainers = [Trainer(fold.inputs, workers) for fold in held.folds]

@@ -9,6 +9,7 @@ from tkma_cli.completion.model import Model
 from tkma_cli.completion.tables.encoding import Encoding
 from tkma_cli.completion.tables.holdout import hold_out
 from tkma_cli.completion.tables.members.ensemble import Estimate, Inputs, Member
+from tkma_cli.completion.tables.table import Table, TextColumn
 from tkma_cli.runtime.threads import Workers
 
 # As a share of the typical spread of a series.
@@ -26,23 +27,29 @@ class Fold:
 
 
 def make_folds(
-    numbers: np.ndarray,
-    codes: list[np.ndarray],
+    table: Table,
     whole: Inputs,
     encoding: Encoding,
     refit: Callable[[np.ndarray], Model],
     tests_labels: bool,
     seed: int,
 ) -> Iterator[Fold]:
-    width, series = numbers.shape[1], whole.series
+    numbers, codes, width = table.numbers, encoding.codes(table), whole.width
+    names = [category.name for category in encoding.categories]
     holes = np.column_stack([np.isnan(numbers), *(code < 0 for code in codes)])
-    order = slice(None) if series is None else series.rows
-    for mask in hold_out(holes[order], series is not None, np.random.default_rng([seed, 4])):
+    is_tested = (np.arange(holes.shape[1]) < width) | tests_labels
+    if (order := encoding.order) is not None:
+        # A row without its key has no neighbours, so a key that is never missing is not held out.
+        keys = [*order.number_keys, *(width + names.index(name) for name in order.text_keys)]
+        is_tested[keys] &= holes[:, keys].any(axis=0)
+    rows = slice(None) if whole.series is None else whole.series.rows
+    for mask in hold_out(holes[rows], order is not None, np.random.default_rng([seed, 4])):
         held = np.empty_like(mask)
-        held[order] = mask
-        held[:, width:] &= tests_labels
+        held[rows] = mask & is_tested
         left, labels = np.where(held[:, :width], np.nan, numbers), held[:, width:].T
         codes_left = [np.where(gone, -1, code) for gone, code in zip(labels, codes, strict=True)]
+        text = tuple(TextColumn(*pair, ()) for pair in zip(names, codes_left, strict=True))
+        series = encoding.series(Table(left, text, table.times))
         inputs = encoding.inputs(left, codes_left, series, refit(left))
         cells = np.nonzero(np.isnan(inputs.values) & ~np.isnan(whole.values))
         if len(cells[0]):

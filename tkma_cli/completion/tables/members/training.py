@@ -20,6 +20,7 @@ from tkma_cli.completion.tables.members.ensemble import (
 )
 from tkma_cli.completion.tables.members.gaussian import Moments, Rows
 from tkma_cli.completion.tables.members.warp import Warp
+from tkma_cli.completion.tables.order import Series
 from tkma_cli.runtime import linalg
 from tkma_cli.runtime.threads import Workers
 
@@ -37,6 +38,11 @@ class Trainer:
 
     def __init__(self, inputs: Inputs, workers: Workers) -> None:
         self.inputs, self._workers = inputs, workers
+
+    @property
+    def _series(self) -> Series:
+        assert self.inputs.series is not None
+        return self.inputs.series
 
     @cached_property
     def _rows(self) -> np.ndarray:
@@ -60,11 +66,16 @@ class Trainer:
         moments = self._batched.fit(ridge, warm)
         return moments, Gaussian(moments)
 
+    def interpolation(self) -> Member:
+        return Interpolation(series.step_variances(self.inputs.values, self._series))
+
+    def lags(self) -> int:
+        return series.count_lags(self._series, self.inputs.width)
+
     def autoregression(
         self, lags: int, ridge: float, warm: Moments | None
     ) -> tuple[Moments, Member]:
-        assert self.inputs.series is not None
-        windows = series.training_windows(self.inputs.numbers, self.inputs.series, lags)
+        windows = series.training_windows(self.inputs.numbers, self._series, lags)
         moments = windows.fit(ridge, warm)
         return moments, Autoregression(moments)
 
@@ -125,16 +136,13 @@ def fit_members(
     if inputs.groups:
         yield [trainer.grouped(has_gaussian) for trainer in trainers]
     if inputs.series is not None:
-        yield [
-            Interpolation(series.step_variances(t.inputs.values, inputs.series)) for t in trainers
-        ]
-        if (
-            best
-            and has_gaussian
-            and (lags := series.count_lags(inputs.series, inputs.numbers.shape[1]))
-        ):
+        yield [trainer.interpolation() for trainer in trainers]
+        if best and has_gaussian and (lags := min(trainer.lags() for trainer in trainers)):
             _, fits = _follow_ridge(
-                lambda t, *rest: t.autoregression(lags, *rest), folds, whole, error
+                lambda trainer, ridge, warm: trainer.autoregression(lags, ridge, warm),
+                folds,
+                whole,
+                error,
             )
             yield [member for _, member in fits]
 
