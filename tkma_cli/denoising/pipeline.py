@@ -39,6 +39,8 @@ from tkma_cli.runtime.threads import Workers
 
 # Where rounding could matter: the RMS change, in steps of an integer type, is below this.
 _FEW_LEVELS = 3
+# Hints look at no more channels than this, so that they stay cheap.
+_HINTED_CHANNELS = 4
 
 
 def run(
@@ -111,10 +113,7 @@ def mark_unknown(image: Stack, mask: Any, fill_missing: bool, workspace: Workspa
         sizes = workspace.scan("looking for fill values", fill_values.largest_sizes, image.values)
         smallest_fill = fill_values.find_smallest_fill(sizes)
     if smallest_fill is not None:
-        note(
-            f"Values of size {smallest_fill:.6g} lie far from the rest, and count as missing. "
-            "They stay as they are, unless --fill-missing is given."
-        )
+        note(f"Values of size {smallest_fill:.6g} lie far from the rest, and count as missing.")
     elif mask is None and not fill_missing:
         return image
     return replace(image, values=Marked(image.values, smallest_fill, fitted, fill_missing))
@@ -177,7 +176,8 @@ def _find_hints(x: Stack, options: Options) -> list[str]:
         return []
     choices = {"--noise": options.noise, "--outliers": options.outliers}
     settled = [option for option, choice in choices.items() if choice is not None]
-    hints = (hint for at in x.channels for hint in find_hints(sample_tiles(x.frames(at))))
+    samples = (sample_tiles(x.frames(channel)) for channel in x.channels[:_HINTED_CHANNELS])
+    hints = (hint for tiles in samples for hint in find_hints(tiles))
     return [hint for hint in hints if not any(option in hint for option in settled)]
 
 

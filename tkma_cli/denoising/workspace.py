@@ -99,11 +99,12 @@ def write_tile(values: np.ndarray, out: np.ndarray) -> None:
 
 @dataclass(frozen=True)
 class InMemory:
-    """`table` shows the solver's statistics, and its PSNR if there is a `reference`."""
+    """`table` shows the solver's statistics, and its PSNR while it writes to a scored output."""
 
     threads: int | None = None
     table: Table | None = None
     reference: Reference | None = None
+    output: Stack | None = None
 
     def allocate(self, name: str, like: Stack, dtype: np.dtype) -> Stack:
         return replace(like, values=blank(like.layout.shape, dtype))
@@ -153,7 +154,7 @@ class InMemory:
             places = (("channel", channel, len(models)), ("frame", frame, frames))
             label = ", ".join(f"{name} {at + 1} of {n}" for name, at, n in places if n > 1)
             monitor = Monitor(self.table, label)
-            if self.reference is not None and self.reference.pixels.shape == x.layout.shape:
+            if self.reference is not None and out is self.output:
                 clean = replace(x, values=self.reference.pixels).frame(channel, frame)
                 monitor = Monitor(self.table, label, clean, self.reference.peak)
             given, target = x.frame(channel, frame), out.frame(channel, frame)

@@ -104,7 +104,7 @@ def denoise_in_blocks(
         work.require_disk(plan.disk_bytes(image.layout, values.nbytes, copies, writer.disk_bytes))
         if not earlier:
             work.begin(identity, {"tile": tiling.size, "tiles per block": tiling.tiles_per_block})
-        note(f"{'Resuming from' if earlier else 'Working in blocks in'} {work.path}.")
+        note(f"{'Resuming from' if earlier else 'Working in blocks in'} {work.name}.")
 
         run = run_locally = partial(_run_stage, work, Threads(allowance))
         if cluster:
@@ -215,7 +215,7 @@ def _saying_how_to_resume(work: WorkFolder) -> Iterator[None]:
         yield
     except (KeyboardInterrupt, SystemExit):
         if work.has_progress():
-            note(f"Stopped. The same command resumes from {work.path}.")
+            note(f"Stopped. The same command resumes from {work.name}.")
         raise
 
 

@@ -28,6 +28,12 @@ class WorkFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
+    @property
+    def name(self) -> Path:
+        """For messages: relative, if it lies in the current folder."""
+        here = Path.cwd()
+        return self.path.relative_to(here) if self.path.is_relative_to(here) else self.path
+
     def recall(self, identity: Mapping[str, Any]) -> dict[str, Any] | None:
         """The plan of the run that was interrupted here, if there was one and it is this one."""
         try:

@@ -133,7 +133,7 @@ class Denoiser:
         with self.display.table() as table:
             for scene, values in zip(scenes, outs, strict=True):
                 x, out = scene.stack(scene.pixels), scene.stack(values)
-                workspace = InMemory(solver.threads, table, scene.reference)
+                workspace = InMemory(solver.threads, table, scene.reference, out)
                 results.append(pipeline.run(x, out, self.options, solver, workspace, self._mask))
             result, scores = Result.join(results), score(scenes, outs)
             last_row = table_row(result.solution.statistics, result.solution.certificate)
