@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter
 
 from tkma_cli.denoising.patches.geometry import Canvas, Geometry, Grouping
-from tkma_cli.denoising.patches.passes import FALLBACK_WEIGHT, Shrinkage, find_groups, shrink_groups
+from tkma_cli.denoising.patches.passes import ESTIMATE_WEIGHT, Shrinkage, find_groups, shrink_groups
 from tkma_cli.runtime.threads import SERIAL
 
 LAYOUTS = {
@@ -38,19 +38,23 @@ def reference_groups(image, references, patch, radius, size):
 
 def reference_pass(noisy, guide, levels, groups, patch, shrinkage, covariance):
     window = reduce(np.multiply.outer, [np.kaiser(edge, 2) for edge in patch])
-    sums, weights = FALLBACK_WEIGHT * guide.astype(float), np.full(noisy.shape, FALLBACK_WEIGHT)
+    sums, weights = ESTIMATE_WEIGHT * guide.astype(float), np.full(noisy.shape, ESTIMATE_WEIGHT)
     for corners in groups:
         boxes = [(..., *map(slice, corner, corner + patch)) for corner in corners]
         Y, G = (np.array([each[box].ravel() for box in boxes], float) for each in (noisy, guide))
         count, pixels = Y.shape
-        level = levels[tuple(corners.T)].mean()
-        C = np.cov(G.T, bias=True)
+        level = levels[tuple((corners + np.array(patch) // 2).T)].mean()
+        removed, feedback = np.sqrt(np.mean((Y - G) ** 2) / level), shrinkage.feedback
+        level *= max(1 - (1 - feedback) * removed, feedback / 2) ** 2
+        Y = G + feedback * (Y - G)
         N = shrinkage.factor * level * (np.eye(pixels) if covariance is None else covariance)
-        if shrinkage.sharpenings:
-            N = N * (1 + np.sqrt(pixels / count)) ** 2
+        if shrinkage.slopes:
+            G, N = Y, N * (1 + np.sqrt(pixels / count)) ** 2
+        C = np.cov(G.T, bias=True)
         R = np.linalg.solve(C + N, N)
-        for _ in range(shrinkage.sharpenings):
-            R = 3 * R @ R - 2 * R @ R @ R
+        for slope in shrinkage.slopes:
+            U = 2 * R - np.eye(pixels)
+            R = (np.eye(pixels) + slope * U + (1 - slope) * U @ U @ U) / 2
         if np.trace(C) < shrinkage.flat_below * level * pixels:
             R = np.eye(pixels)
         mean = Y.mean(axis=0) + shrinkage.guide_share * (G - Y).mean(axis=0)
@@ -69,7 +73,7 @@ def lay_out(name):
     clean = gaussian_filter(random.standard_normal(shape), 2)
     guide = canvas.pad(4 * clean / clean.std())
     noisy = guide + canvas.pad(random.standard_normal(shape))
-    groups = find_groups(noisy, geometry, geometry.references(1), SERIAL)
+    groups = find_groups(noisy.copy(), geometry, geometry.references(1), SERIAL)
     positions = np.vstack([cell for cells in groups for cell in cells])
     corners = np.stack(np.unravel_index(positions, canvas.padded), -1) - canvas.margins
     return geometry, noisy, guide, groups, corners
@@ -87,7 +91,9 @@ def test_groups_hold_the_nearest_patches(name):
 
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize("white", [True, False])
-@pytest.mark.parametrize("shrinkage", [Shrinkage(0.8, 0, 0.0, 0.4), Shrinkage(1.2, 3, 2.5, 0.0)])
+@pytest.mark.parametrize(
+    "shrinkage", [Shrinkage(0.8, 0.3, 0.4), Shrinkage(1.2, flat_below=2.5, slopes=(2.1, 1.5))]
+)
 def test_a_pass_follows_its_formula(name, white, shrinkage):
     geometry, noisy, guide, groups, corners = lay_out(name)
     inside, order = geometry.canvas.inside, np.arange(len(geometry.pixels))
@@ -120,3 +126,13 @@ def test_the_cells_of_a_round_cannot_write_to_one_pixel(shape, grouping):
             box = map(slice, corners.min(axis=1) - radius, corners.max(axis=1) + radius + written)
             writers[tuple(box)] += 1
         assert writers.max() <= 1
+
+
+def test_a_chequered_search_ignores_every_other_pixel():
+    grouping = Grouping((4, 4), 4, (4, 4), 2, chequered=True)
+    canvas = Canvas((4, 8), None, [grouping])
+    image = np.random.default_rng(0).standard_normal((1, 4, 8))
+    image[..., 4:] = image[..., :4] + 99 * (np.indices((4, 4)).sum(axis=0) % 2)
+    geometry = Geometry(canvas, grouping, 1)
+    first, second = find_groups(canvas.pad(image), geometry, geometry.references(0), SERIAL)[0][0]
+    assert list(first) == [first[0], second[0]]

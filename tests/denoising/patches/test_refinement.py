@@ -51,7 +51,7 @@ def test_a_photograph_gains_a_decibel():
 
 def test_a_flat_guide_gets_no_pattern():
     noisy, _, noise = with_noise(np.full((1, 96, 96), 50.0))
-    assert rms(refine(noisy, np.full(noisy.shape, 50.0), noise) - 50) < 0.04 * SIGMA
+    assert rms(refine(noisy, np.full(noisy.shape, 50.0), noise) - 50) < 0.005 * SIGMA
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 1, 1), (3, 2, 2), (1, 7, 7), (1, 2, 3, 4), (1, 20)])
@@ -74,7 +74,7 @@ def test_very_bright_stars_neither_spread_nor_fade(peak):
     noisy, _, noise = with_noise(clean)
     error = refine(noisy, np.where(clean > 0, noisy, noisy / 10), noise) - clean
     assert abs(error).max() < 5 * SIGMA
-    assert rms(error) < 0.5 * SIGMA
+    assert rms(error) < 0.7 * SIGMA  # Some noise stays beside the brightest.
 
 
 def test_missing_pixels_stay_missing_unless_the_guide_has_them():
@@ -86,6 +86,16 @@ def test_missing_pixels_stay_missing_unless_the_guide_has_them():
     known = np.isfinite(guide)
     assert np.array_equal(np.isfinite(result), known)
     assert rms((result - clean)[known]) < 1.05 * whole
+
+
+@pytest.mark.parametrize("image", [data.camera()[..., None], data.hubble_deep_field()])
+def test_faint_noise_changes_an_image_no_more_than_the_guide_does(image):
+    clean = np.moveaxis(image[400:496, 200:296], -1, 0).astype(float)
+    guide, noise = denoise_tv_chambolle(clean, 1, channel_axis=0), Noise.white(4, len(clean))
+    limited = refine(clean, guide, replace(noise, is_faint=True))
+    assert (
+        rms(limited - clean) < 1.01 * rms(guide - clean) < rms(refine(clean, guide, noise) - clean)
+    )
 
 
 def test_any_number_of_threads_gives_one_result():

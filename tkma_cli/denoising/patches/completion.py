@@ -9,8 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tkma_cli.denoising.patches.geometry import Canvas, Geometry, Grouping, long_axes, mix_colours
-from tkma_cli.denoising.patches.passes import Groups, Shrinkage, find_groups, shrink_groups
+from tkma_cli.denoising.patches.geometry import (
+    Canvas,
+    Geometry,
+    Grouping,
+    Rounds,
+    long_axes,
+    mix_colours,
+)
+from tkma_cli.denoising.patches.passes import Shrinkage, find_groups, shrink_groups
 from tkma_cli.denoising.tv.model import cosine_basis
 from tkma_cli.engine.driver import Stop, run
 from tkma_cli.engine.methods import METHODS
@@ -28,9 +35,6 @@ _GROUPINGS = (
 _LEVELS = (0.4, 0.2, 0.1, 0.05)
 _NEARBY = 15
 _EVALUATIONS = 3
-# Colour varies more slowly than brightness, so its smooth fill needs only the last levels.
-_COLOUR_LEVELS = 1
-_NOISE_FACTOR = 1.0
 # The image's range is scaled to this, which puts distances where the matching expects them.
 _RANGE = 64.0
 _LEAST_VARIANCE = 1e-6
@@ -42,7 +46,7 @@ class _FilterAndRestore(ArraySpace):
 
     holes: np.ndarray
     variances: np.ndarray
-    groups: Groups
+    groups: Rounds
     geometry: Geometry
     channels: int
     workers: Workers
@@ -80,18 +84,19 @@ def complete_groups(
     unit = high / _RANGE - low / _RANGE or 1
     first = x = canvas.pad((start - (low / 2 + high / 2)) / unit)
     holes = canvas.pad(unknown)
-    contrast = geometry.at_centres(_squared_steps(x, canvas))
-    least = _LEAST_VARIANCE + _NOISE_FACTOR * float(sigma / unit) ** 2
-    # The patches at these positions are within a step of a hole.
-    reach = max(grouping.patch) + grouping.step // 2 * 2 | 1
-    wanted = geometry.at_centres(canvas.local_mean(holes.max(axis=0), reach)).ravel() > 1e-4
+    contrast = _squared_steps(x, canvas)
+    least = _LEAST_VARIANCE + float(sigma / unit) ** 2
+    # The patches at these positions are within half a step of a hole.
+    reach = max(grouping.patch) + grouping.step + 1
+    wanted = canvas.local_mean(holes.max(axis=0), reach).ravel()[geometry.centre :] > 1e-4
     for index, level in enumerate(_LEVELS):
         references = [
             [cell[wanted[cell]] for cell in cells if wanted[cell].any()]
             for cells in geometry.references(3 * index)
         ]
         groups = find_groups(x.mean(axis=0, keepdims=True), geometry, references, workers)
-        channels = colours if index >= len(_LEVELS) - _COLOUR_LEVELS else 1
+        # Colour varies more slowly than brightness, so its smooth fill needs only the last level.
+        channels = colours if level == _LEVELS[-1] else 1
         T = _FilterAndRestore(holes, level * contrast + least, groups, geometry, channels, workers)
         x = run(METHODS["tkma"], T, x, Stop(max_evals=_EVALUATIONS)).step.Tx
         advance(1 / len(_LEVELS))

@@ -10,6 +10,8 @@ _GRID = 48
 _WHITE_WITHIN = 0.03
 # This share of the noise is taken as white, so that a band with no noise leaves an inverse.
 _WHITE_SHARE = 0.02
+# Between neighbouring pixels.
+_STRONG = 0.25
 
 
 class Autocorrelation:
@@ -22,6 +24,10 @@ class Autocorrelation:
         amplitudes = np.sqrt(power) / self.deviations[:, None, None]
         by_lag = np.fft.ifft2(amplitudes[:, None] * amplitudes).real
         self._by_lag = (1 - _WHITE_SHARE) * noise.correlation[:, :, None, None] * by_lag
+
+    @property
+    def is_strong(self) -> bool:
+        return bool(self._by_lag[..., 0, 1].max() > _STRONG)
 
     def within(self, channels: range, patch: tuple[int, ...]) -> np.ndarray | None:
         """The correlations of a block (channels, *patch), or None if it is white."""

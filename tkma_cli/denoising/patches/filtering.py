@@ -1,40 +1,38 @@
 """The kernel that shrinks each group of patches and adds it back to the image.
 
 A group is a matrix with a patch in each row. With C the covariance of the guide's group and N the
-noise's, R = (C + N)⁻¹N picks out the noise, and the noisy group Y becomes Y − (Y − mean)·R.
+noise's, R = (C + N)⁻¹N picks out the noise, and the noisy group Z becomes Z − (Z − mean)·R.
+
 Patches are moved in runs of up to 8 pixels along a row: `runs` holds each one's offset in the image
-and in the patch.
+and in the patch. Rows are padded to whole vectors, and `used` is 1 in the columns that hold pixels.
 """
 
 import numpy as np
 
-from tkma_cli.denoising.patches.matrices import gram, invert, multiply, routine
+from tkma_cli.denoising.patches.matrices import combine, gram, invert, multiply, routine
 from tkma_cli.denoising.patches.vectors import item, zeros
 from tkma_cli.runtime.compiled import inline, kernel
 from tkma_cli.runtime.lanes import load_as, store, total
 
 # This share of the trace is added to C's diagonal, so that float32 can invert it at any contrast.
-RIDGE = 1e-6
+_RIDGE = 1e-6
 
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @routine
-def _gather(
-    image: np.ndarray,
-    group: np.ndarray,
-    runs: np.ndarray,
-    used: np.ndarray,
-    rows: np.ndarray,
-    mean: np.ndarray,
-) -> None:
-    """Copy the patches into `rows`, and find their mean. A run overwrites the last one's excess."""
-    count, width = len(group), rows.shape[1]
-    for k in range(count):
-        position = item(group, k)
+def _gather(image: np.ndarray, group: np.ndarray, runs: np.ndarray, rows: np.ndarray) -> None:
+    """Copy the patches into `rows`. A run overwrites the last one's excess."""
+    for k in range(len(group)):
+        position, row = item(group, k), k * rows.shape[1]
         for r in range(len(runs)):
             run = load_as(image, position + item(runs, 2 * r), zeros(8))
-            store(rows, k * width + item(runs, 2 * r + 1), run)
+            store(rows, row + item(runs, 2 * r + 1), run)
+
+
+@routine
+def _average(rows: np.ndarray, count: int, used: np.ndarray, mean: np.ndarray) -> None:
+    width = rows.shape[1]
     for j in range(0, width, 8):
         sums = zeros(8)
         for k in range(count):
@@ -43,7 +41,7 @@ def _gather(
 
 
 @routine
-def _centre(rows: np.ndarray, count: int, mean: np.ndarray, used: np.ndarray) -> float:
+def _centre(rows: np.ndarray, count: int, used: np.ndarray, mean: np.ndarray) -> float:
     """Subtract the mean and clear the padding. Returns the sum of squares that is left."""
     width = rows.shape[1]
     squares = zeros(8)
@@ -58,64 +56,77 @@ def _centre(rows: np.ndarray, count: int, mean: np.ndarray, used: np.ndarray) ->
     return total(squares)
 
 
-@routine
-def _combine(out: np.ndarray, x: np.ndarray, a: float, y: np.ndarray, b: float) -> None:
-    """out = ax + by."""
-    for at in range(0, out.size, 8):
-        store(out, at, load_as(x, at, zeros(8)) * a + load_as(y, at, zeros(8)) * b)
+@inline
+def _feed_back(
+    noisy: np.ndarray, guide: np.ndarray, count: int, used: np.ndarray, feedback: float
+) -> float:
+    """noisy ← guide + feedback·(noisy − guide). Returns the sum of the squared differences."""
+    width = noisy.shape[1]
+    squares = zeros(8)
+    for k in range(count):
+        of_row = zeros(8)
+        for j in range(0, width, 8):
+            estimate = load_as(guide, k * width + j, of_row)
+            removed = (load_as(noisy, k * width + j, of_row) - estimate) * load_as(used, j, of_row)
+            store(noisy, k * width + j, estimate + removed * feedback)
+            of_row += removed * removed
+        squares += of_row
+    return total(squares)
 
 
 @inline
 def _find_noise_filter(
     rows: np.ndarray,
-    count: int,
+    scale: float,
     ridge: float,
-    noise: np.ndarray,
-    level: float,
-    white: bool,
-    sharpenings: int,
+    covariance: tuple[np.ndarray, bool],
+    slopes: np.ndarray,
     squares: np.ndarray,
 ) -> None:
-    """Put R in `squares[0]`, for the guide's centred `rows` and a noise of `level`·`noise`."""
+    """Put R in `squares[0]`, for C = scale·rowsᵀrows + ridge·I."""
+    noise, white = covariance
     R, second, third = squares[0], squares[1], squares[2]
     size = len(R)
     inverse = R if white else third
-    gram(rows, count, inverse)
-    _combine(inverse, inverse, 1 / (count * level), noise, 1.0)
+    gram(rows, inverse)
+    combine(inverse, inverse, scale, noise, 1.0)
     for i in range(size):
-        inverse[i, i] += ridge / level
+        inverse[i, i] += ridge
     invert(inverse, second)
     if not white:
         multiply(inverse, noise, size, R)
-    for _ in range(sharpenings):
-        # 3R² − 2R³ moves each eigenvalue towards 0 or 1, with no need to find any.
+    for slope in slopes:
+        # A cubic that fixes 0, ½ and 1 moves eigenvalues away from ½, with no need to find them.
         multiply(R, R, size, second)
         multiply(second, R, size, third)
-        _combine(R, second, 3.0, third, -2.0)
+        combine(second, second, 6 * (slope - 1), third, 4 * (1 - slope))
+        combine(R, R, 3 - 2 * slope, second, 1.0)
 
 
 @inline
 def _scatter(
-    sums: np.ndarray,
+    totals: tuple[np.ndarray, np.ndarray],
     group: np.ndarray,
-    runs: np.ndarray,
-    window: np.ndarray,
-    weight: float,
+    patch: Arrays,
+    weight: np.float32,
     mean: np.ndarray,
     rows: np.ndarray,
     flat: bool,
 ) -> None:
     """Add mean + rows to the image, under the window. Its zeros cancel each run's excess."""
-    width = rows.shape[1]
+    sums, weights = totals
+    runs, window, _ = patch
     for k in range(len(group)):
-        position = item(group, k)
+        position, row = item(group, k), k * rows.shape[1]
         for r in range(len(runs)):
             at, column = position + item(runs, 2 * r), item(runs, 2 * r + 1)
             values = load_as(mean, column, zeros(8))
             if not flat:
-                values += load_as(rows, k * width + column, values)
-            weights = load_as(window, 8 * r, values) * weight
-            store(sums, at, load_as(sums, at, values) + values * weights)
+                values += load_as(rows, row + column, values)
+            shares = load_as(window, 8 * r, values) * weight
+            store(sums, at, load_as(sums, at, values) + values * shares)
+            if at < len(weights):  # All colours share the first one's weights.
+                store(weights, at, load_as(weights, at, values) + shares)
 
 
 @kernel
@@ -124,44 +135,42 @@ def filter_groups(
     groups: np.ndarray,
     patch: Arrays,
     covariance: tuple[np.ndarray, bool],
-    shrinkage: tuple[float, int, float, float],
+    shrinkage: tuple[float, float, float, float, np.ndarray],
     scratch: Arrays,
-    sums: np.ndarray,
-    weights: np.ndarray,
+    totals: tuple[np.ndarray, np.ndarray],
 ) -> None:
-    """Add the filtered patches to `sums`, and each one's weight to `weights` at its position.
-
-    `levels` multiplies the noise at each position. `used` is 1 in the columns that hold pixels.
-    """
-    noisy, guide, levels = images
-    runs, window, used = patch
-    noise, white = covariance
-    factor, sharpenings, flat_below, guide_share = shrinkage
+    """Add the filtered patches and their weights to `totals`. `passes.py` tells the arguments."""
+    noisy, guide, variances = images
+    runs, _, used = patch
+    factor, feedback, guide_share, flat_below, slopes = shrinkage
     stacks, squares, means = scratch
-    rows, filtered, R = stacks[0], stacks[1], squares[0]
-    mean, guide_mean = means[0], means[1]
-    pixels = used.sum()
-    count = groups.shape[1]
+    G, Z, R, mean, guide_mean = stacks[0], stacks[1], squares[0], means[0], means[1]
+    count, pixels = groups.shape[1], used.sum()
     for g in range(len(groups)):
-        group, level = groups[g], np.float32(0)
+        group, variance = groups[g], 0.0
         for position in group:
-            level += item(levels, position) / np.float32(count)
-        _gather(guide, group, runs, used, rows, guide_mean)
-        trace = _centre(rows, count, guide_mean, used) / count
-        flat = trace < flat_below * level * pixels
-        _gather(noisy, group, runs, used, filtered, mean)
-        _combine(mean, mean, 1 - guide_share, guide_mean, guide_share)
-        kept = 0.0
+            variance += item(variances, position)
+        variance /= count
+        _gather(guide, group, runs, G)
+        _gather(noisy, group, runs, Z)
+        if feedback < 1:
+            removed = np.sqrt(_feed_back(Z, G, count, used, feedback) / (count * pixels * variance))
+            # Z holds the noise that was never removed, and what has been fed back.
+            variance *= max(1 - (1 - feedback) * removed, feedback / 2) ** 2
+        _average(G, count, used, guide_mean)
+        _average(Z, count, used, mean)
+        for j in range(len(mean)):
+            mean[j] += guide_share * (guide_mean[j] - mean[j])
+        trace = _centre(G, count, used, guide_mean) / (count * variance)
+        flat, kept = trace < flat_below * pixels, 0.0
         if not flat:
-            ridge, level = RIDGE * trace, np.float32(factor * level)
-            _find_noise_filter(rows, count, ridge, noise, level, white, sharpenings, squares)
-            _centre(filtered, count, mean, used)
-            multiply(filtered, R, count, rows)
-            _combine(filtered, filtered, 1.0, rows, -1.0)
+            scale, ridge = 1 / (count * variance * factor), _RIDGE * trace / factor
+            _find_noise_filter(G[:count], scale, ridge, covariance, slopes, squares)
+            _centre(Z, count, used, mean)
+            multiply(Z, R, count, G)
+            combine(Z, Z, 1.0, G, -1.0)
             for i in range(len(R)):
                 kept += (1 - R[i, i]) * used[i]
         # A group counts for less, the more noise it keeps.
         weight = np.float32(1 / (max(kept, 0.0) / pixels + 1 / count))
-        _scatter(sums, group, runs, window, weight, mean, filtered, flat)
-        for position in group:
-            weights[position] += weight
+        _scatter(totals, group, patch, weight, mean, Z, flat)

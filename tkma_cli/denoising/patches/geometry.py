@@ -18,7 +18,11 @@ RUN, STRIP = 8, 16
 _KAISER_BETA = 2.0
 # What a candidate's distance gains for each squared pixel of its offset. It mainly breaks ties.
 _OFFSET_PENALTY = 1e-4
-_CELL = (16, 48, 64)
+# The references in a box of this shape are one job for a thread.
+_CELL = (16, 64, 128)
+
+# An array for each cell of each round. The cells of a round write to no common pixel.
+Rounds = list[list[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Grouping:
     """A patch's shape, the step between references, the search's radii, and a group's size.
 
     A `joint` patch holds all colours. Otherwise each is filtered alone, in brightness's groups.
+    A `chequered` search compares every other pixel, which is enough in a smooth image.
     """
 
     patch: tuple[int, ...]
@@ -33,6 +38,7 @@ class Grouping:
     radius: tuple[int, ...]
     size: int
     joint: bool = False
+    chequered: bool = False
 
 
 def long_axes(shape: Sequence[int]) -> list[int]:
@@ -58,11 +64,16 @@ class Canvas:
         axes = long_axes(shape)
         self.shape = _in_3d((shape[axis] for axis in axes), 1)
         self.origin = _in_3d((origin[axis] if origin else 0 for axis in axes), 0)
-        depth, height, width = np.max([_in_3d(each.radius, 0) for each in groupings], axis=0)
+        depth, height, width = np.max([self.radius(each) for each in groupings], axis=0)
         self.margins = depth, height, width + STRIP
         self.padded = tuple(n + 2 * m for n, m in zip(self.shape, self.margins, strict=True))
         self.strides = np.array([self.padded[1] * self.padded[2], self.padded[2], 1])
         self.inside: Any = (..., *(slice(m, -m or None) for m in self.margins))
+
+    def radius(self, grouping: Grouping) -> tuple[int, ...]:
+        """The search's radii, cut to what the image has room for."""
+        room = np.maximum(np.subtract(self.shape, _in_3d(grouping.patch, 1)), 0)
+        return tuple(map(min, _in_3d(grouping.radius, 0), room.tolist()))
 
     def pad(self, image: np.ndarray, value: float = 0.0) -> np.ndarray:
         """From (channels, *space) to (channels, *padded)."""
@@ -70,16 +81,10 @@ class Canvas:
         padded[self.inside] = image.reshape(-1, *self.shape)
         return padded
 
-    def spread(self, image: np.ndarray, tapers: Sequence[np.ndarray]) -> np.ndarray:
-        """Convolve a padded image with a separable window that starts at each pixel."""
-        flat = image.ravel()
-        for taper, stride in zip(tapers, self.strides, strict=True):
-            if len(taper) > 1:
-                result = taper[0] * flat
-                for i in range(1, len(taper)):
-                    result[i * stride :] += taper[i] * flat[: -i * stride]
-                flat = result
-        return flat.reshape(image.shape)
+    def fill_margins(self, image: np.ndarray, value: float) -> None:
+        for axis, (margin, length) in enumerate(zip(self.margins, self.shape, strict=True), 1):
+            along = np.moveaxis(image, axis, 0)
+            along[:margin] = along[margin + length :] = value
 
     def local_mean(self, image: np.ndarray, edge: int) -> np.ndarray:
         """Of a padded plane or volume: the mean over a square or cube about each pixel."""
@@ -96,23 +101,25 @@ class Geometry:
         self.patch = tuple(map(min, _in_3d(grouping.patch, 1), canvas.shape))
         # An axis along which the patch is shorter takes shorter steps.
         self._step = [grouping.step * edge // max(grouping.patch) or 1 for edge in self.patch]
-        room = [n - p for n, p in zip(canvas.shape, self.patch, strict=True)]
-        self._radius = tuple(map(min, _in_3d(grouping.radius, 0), room))
-        depth, height, width = self._radius
+        depth, height, width = self._radius = canvas.radius(grouping)
         # A reference in a corner has this many candidates.
         self.size = min(grouping.size, (depth + 1) * (height + 1) * max(width, 1))
 
         block = (self.colours, *self.patch)
         colour, *place = np.indices(block).reshape(4, -1)
         self.pixels = colour * math.prod(canvas.padded) + canvas.strides @ place
+        black = (colour + sum(place)) % 2 == 0
+        self.compared = self.pixels[black] if grouping.chequered else self.pixels
         starts = np.flatnonzero(place[2] % RUN == 0)
         self.runs = np.column_stack([self.pixels[starts], starts])
-        self.tapers = [np.kaiser(n, _KAISER_BETA).astype(np.float32) for n in self.patch]
-        window = np.broadcast_to(reduce(np.multiply.outer, self.tapers), block)
+        self.centre = int(canvas.strides @ [edge // 2 for edge in self.patch])
+        tapers = [np.kaiser(n, _KAISER_BETA).astype(np.float32) for n in self.patch]
+        window = np.broadcast_to(reduce(np.multiply.outer, tapers), block)
         self.window = np.pad(window, [(0, 0)] * 3 + [(0, -block[3] % RUN)]).ravel()
         self.strips, self.penalties = self._lay_strips()
 
     def _lay_strips(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each strip's offset, and what each candidate adds to its distance: ∞ rules it out."""
         depth, height, width = self._radius
         # The last column is left out where it would need a strip of its own.
         spans = (
@@ -124,18 +131,14 @@ class Geometry:
         across = starts[:, 2:] + np.arange(STRIP)
         squares = (starts[:, :2] ** 2).sum(1, keepdims=True) + across**2
         penalties = np.where((squares > 0) & (across <= width), _OFFSET_PENALTY * squares, np.inf)
+        # The kernel takes four strips at a time.
         spare = -len(starts) % 4
         penalties = np.pad(penalties, ((0, spare), (0, 0)), constant_values=np.inf)
-        return np.pad(starts @ self.canvas.strides, (0, spare)), penalties.astype(
-            np.float32
-        ).ravel()
+        strips = np.pad(starts @ self.canvas.strides, (0, spare))
+        return strips, penalties.astype(np.float32).ravel()
 
-    def at_centres(self, image: np.ndarray) -> np.ndarray:
-        """At each position, the padded image's value in the middle of the patch there."""
-        return np.roll(image, -int(self.canvas.strides @ [edge // 2 for edge in self.patch]))
-
-    def references(self, shift: int) -> list[list[np.ndarray]]:
-        """The references' positions, by cell, in rounds whose cells write to no common pixel.
+    def references(self, shift: int) -> Rounds:
+        """The references' positions.
 
         The grid hangs on absolute coordinates, moved by `shift`, and is closed at the edges.
         """

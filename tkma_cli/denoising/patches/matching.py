@@ -10,7 +10,8 @@ from tkma_cli.denoising.patches.vectors import at_most, count_bits, item, lowest
 from tkma_cli.runtime.compiled import inline, kernel
 from tkma_cli.runtime.lanes import WIDTH, like, load, load_as, store
 
-# A patch that reaches into the padding is farther than this.
+# The margins hold the first value, so a patch that reaches into them is beyond the second.
+OUTSIDE = 1e15
 _FARTHEST = np.float32(1e24)
 _MOST_BISECTIONS = 30
 

@@ -49,6 +49,13 @@ def _add_block(
 
 
 @routine
+def combine(out: np.ndarray, x: np.ndarray, a: float, y: np.ndarray, b: float) -> None:
+    """out = ax + by."""
+    for at in range(0, out.size, 8):
+        store(out, at, load_as(x, at, zeros(8)) * a + load_as(y, at, zeros(8)) * b)
+
+
+@routine
 def multiply(left: np.ndarray, right: np.ndarray, rows: int, out: np.ndarray) -> None:
     """out = left · right, for the first `rows` rows. The right one is square but for padding."""
     depth, width = right.shape
@@ -61,9 +68,9 @@ def multiply(left: np.ndarray, right: np.ndarray, rows: int, out: np.ndarray) ->
 
 
 @inline
-def gram(rows: np.ndarray, count: int, out: np.ndarray) -> None:
-    """out = rowsᵀ · rows, over the first `count` rows. Half is computed, and half mirrored."""
-    size, width = out.shape
+def gram(rows: np.ndarray, out: np.ndarray) -> None:
+    """out = rowsᵀ · rows. Half is computed, and half mirrored."""
+    count, (size, width) = len(rows), out.shape
     for i in range(0, size, 4):
         end = (i + 11) & ~7
         for j in range(0, end - 8, 16):

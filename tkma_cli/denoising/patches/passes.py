@@ -1,6 +1,6 @@
 """One pass: group the patches, filter each group, and average them back into an image.
 
-Images are padded by their `Canvas`, in opponent colours, and in units of the noise.
+Images are padded by their `Canvas`.
 """
 
 import math
@@ -9,44 +9,50 @@ from dataclasses import dataclass
 import numpy as np
 
 from tkma_cli.denoising.patches.filtering import filter_groups
-from tkma_cli.denoising.patches.geometry import RUN, Geometry
-from tkma_cli.denoising.patches.matching import match_patches
+from tkma_cli.denoising.patches.geometry import RUN, Geometry, Rounds
+from tkma_cli.denoising.patches.matching import OUTSIDE, match_patches
 from tkma_cli.runtime.threads import Workers
 
-# For each round, for each of its cells: the positions of each group's patches.
-Groups = list[list[np.ndarray]]
-
-_OUTSIDE = 1e15
-# The guide's weight in the average, so that it stands where no patch falls.
-FALLBACK_WEIGHT = 1e-3
+# The estimate's weight in the average, so that it stands where no patch falls.
+ESTIMATE_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """How a group is filtered.
+    """How a noisy group Y is filtered, given the same group X of the estimate so far.
 
-    `factor` multiplies the noise's variance in the filter.
-    Each of the `sharpenings` brings Wiener's filter nearer to a cut in rank. A group whose variance
-    in the guide is under `flat_below` times the noise's becomes its mean. That mean is the noisy
-    group's, moved by `guide_share` towards the guide's.
+    Attributes
+    ----------
+    factor
+        Multiplies the noise's variance in Wiener's filter.
+    feedback
+        The filter acts on Z = X + feedback·(Y − X).
+    guide_share
+        The group's mean is Z's, moved by this share towards the guide's.
+    flat_below
+        A group whose variance in the guide is under this share of the noise's becomes its mean.
+    slopes
+        With none, X is the guide. With some, the filter is blind: Y is its own guide, and each
+        slope steepens the filter, towards a cut at the largest eigenvalue that noise can give.
     """
 
     factor: float = 1.0
-    sharpenings: int = 0
-    flat_below: float = 0.0
+    feedback: float = 1.0
     guide_share: float = 0.0
+    flat_below: float = 0.0
+    slopes: tuple[float, ...] = ()
 
 
 def find_groups(
-    image: np.ndarray, geometry: Geometry, references: list[list[np.ndarray]], workers: Workers
-) -> Groups:
-    canvas = geometry.canvas
-    bounded = canvas.pad(image[: geometry.colours][canvas.inside], _OUTSIDE).ravel()
+    image: np.ndarray, geometry: Geometry, references: Rounds, workers: Workers
+) -> Rounds:
+    """In place of each reference, a row of its group's positions. Overwrites the margins."""
+    geometry.canvas.fill_margins(image, OUTSIDE)
+    tables = geometry.compared, geometry.strips, geometry.penalties
 
     def match(cell: np.ndarray) -> np.ndarray:
         groups = np.empty((len(cell), geometry.size), np.intp)
-        tables = geometry.pixels, geometry.strips, geometry.penalties
-        match_patches(bounded, cell, *tables, np.empty_like(geometry.penalties), groups)
+        match_patches(image.ravel(), cell, *tables, _aligned(len(geometry.penalties)), groups)
         return groups
 
     return [workers.map(match, cells) for cells in references]
@@ -54,47 +60,45 @@ def find_groups(
 
 def shrink_groups(
     noisy: np.ndarray,
-    guide: np.ndarray,
-    levels: np.ndarray,
-    groups: Groups,
+    estimate: np.ndarray,
+    variances: np.ndarray,
+    groups: Rounds,
     geometry: Geometry,
     shrinkage: Shrinkage,
     workers: Workers,
-    covariance: np.ndarray | None = None,
+    correlation: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The filtered image, of as many channels as a patch holds.
+    """The next estimate, of as many channels as a patch holds.
 
-    The noise in the patch at a position has the `covariance`, or else is white, times `levels`.
+    `variances` is the noise's at each pixel. It is white, unless a patch has a `correlation`.
     """
     pixels = len(geometry.pixels)
     size, width = pixels + -pixels % 4, pixels + -pixels % RUN
     noise = _aligned(size, width)
     np.fill_diagonal(noise, 1)
-    if covariance is not None:
-        noise[:pixels, :pixels] = covariance
-    used = (np.arange(width) < pixels).astype(np.float32)
-    factor = shrinkage.factor
-    if shrinkage.sharpenings:
-        # The largest eigenvalue that noise alone gives a group (Marchenko and Pastur).
-        factor *= (1 + math.sqrt(pixels / geometry.size)) ** 2
-    sums, weights = np.zeros_like(guide), np.zeros(guide.shape[1:], np.float32)
+    if correlation is not None:
+        noise[:pixels, :pixels] = correlation
+    guide, factor = estimate, shrinkage.factor
+    if shrinkage.slopes:
+        # The upper edge of Marchenko and Pastur's law.
+        guide, factor = noisy, factor * (1 + math.sqrt(pixels / geometry.size)) ** 2
+    images = noisy.ravel(), guide.ravel(), variances.ravel()[geometry.centre :]
+    patch = geometry.runs, geometry.window, (np.arange(width) < pixels).astype(np.float32)
+    shares = shrinkage.feedback, shrinkage.guide_share, shrinkage.flat_below
+    constants = factor, *shares, np.array(shrinkage.slopes, float)
+    sums = ESTIMATE_WEIGHT * estimate
+    weights = np.full(estimate.shape[1:], ESTIMATE_WEIGHT, np.float32)
+    totals = sums.ravel(), weights.ravel()
 
     def shrink(cell: np.ndarray) -> None:
-        filter_groups(
-            (noisy.ravel(), guide.ravel(), levels.ravel()),
-            cell,
-            (geometry.runs, geometry.window, used),
-            (noise, covariance is None),
-            (factor, shrinkage.sharpenings, shrinkage.flat_below, shrinkage.guide_share),
-            (_aligned(2, geometry.size + 4, width), _aligned(3, size, width), _aligned(3, width)),
-            sums.ravel(),
-            weights.ravel(),
-        )
+        # Spare rows take the excess of the last run, and of products in blocks of four rows.
+        stacks = _aligned(2, geometry.size + 4, width)
+        scratch = stacks, _aligned(3, size, width), _aligned(3, width)
+        filter_groups(images, cell, patch, (noise, correlation is None), constants, scratch, totals)
 
     for cells in groups:
         workers.map(shrink, cells)
-    sums += FALLBACK_WEIGHT * guide
-    sums /= geometry.canvas.spread(weights, geometry.tapers) + FALLBACK_WEIGHT
+    sums /= weights
     return sums
 
 

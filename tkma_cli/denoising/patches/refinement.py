@@ -20,9 +20,11 @@ WORK_BYTES = 64
 _SMALLEST_GROUP = 16
 # In units of the noise. Squares of larger values would be taken for the canvas's margins.
 _LARGEST_VALUE = 1e9
-# A little more than the share of the noise's variance that the passes leave in a flat area.
-_KEPT_NOISE = 0.0045
-_FLAT_EDGE = 31
+# A few times the share of the noise's variance that the passes leave in a flat area.
+_FLAT_BELOW = 0.008
+# The weight of the guide's squared steps in that test.
+_ROUGHNESS = 20
+_AREA_EDGE = 31
 _LEAST_GAIN = 1e-4
 
 
@@ -47,7 +49,8 @@ def refine(
     """
     advance = advance or (lambda _: None)
     colours, *space = noisy.shape
-    passes = choose_passes(colours, len(long_axes(space)))
+    correlations = Autocorrelation(noise)
+    passes = choose_passes(colours, len(long_axes(space)), correlations.is_strong)
     canvas = Canvas(space, origin, (each.grouping for each in passes))
     geometries = [Geometry(canvas, each.grouping, colours) for each in passes]
     guide = guide.astype(np.result_type(guide, np.float32), copy=False)
@@ -59,7 +62,6 @@ def refine(
 
     start = fill_smoothly(guide, absent) if absent.any() else guide
     noisy = np.where(np.isfinite(noisy) & ~absent, noisy, start).astype(start.dtype, copy=False)
-    correlations = Autocorrelation(noise)
     basis, deviations = cosine_basis(colours), correlations.deviations[:, None]
     centre = np.median(start.reshape(-1)[:: start.size // 999 + 1])
 
@@ -67,19 +69,24 @@ def refine(
         scaled = ((image - centre) / noise.sigma).clip(-_LARGEST_VALUE, _LARGEST_VALUE)
         return canvas.pad(mix_colours(basis / deviations, scaled))
 
-    y, x = standardise(noisy), standardise(start)
+    y, tv = standardise(noisy), standardise(start)
+    x = tv.copy()
     gains = np.ones(canvas.padded, np.float32)
     if len(noise.gains) > 1:
         brightness = canvas.local_mean(x[0], 5) * (deviations[0, 0] * basis[0, 0])
         gains[:] = np.interp(brightness, (noise.levels - centre) / noise.sigma, noise.gains)
         np.maximum(gains, _LEAST_GAIN, out=gains)
     for index, (each, geometry) in enumerate(zip(passes, geometries, strict=True)):
-        x = _run_pass(each, index, geometry, y, x, gains, correlations, workers)
+        _run_pass(each, index, geometry, y, x, gains, correlations, workers)
         advance(1 / len(passes))
-    x = _keep_flat_areas(x, standardise(start), gains, canvas)
+    _keep_flat_areas(x, tv, gains, canvas)
+    x -= y
+    if noise.is_faint:
+        # What looks like faint noise may be the picture's own grain.
+        _limit_change(x, tv - y, deviations, canvas)
 
     # Only the change leaves float32, so a large offset costs no precision.
-    change = mix_colours((basis * deviations).T, (x - y)[canvas.inside]).reshape(noisy.shape)
+    change = mix_colours((basis * deviations).T, x[canvas.inside]).reshape(noisy.shape)
     result = noisy + change.astype(noisy.dtype, copy=False) * noise.sigma
     np.copyto(result, guide, where=absent)
     return result
@@ -94,46 +101,40 @@ def _run_pass(
     gains: np.ndarray,
     correlations: Autocorrelation,
     workers: Workers,
-) -> np.ndarray:
-    z, levels = y, gains
-    if this.feedback < 1:
-        z = x + this.feedback * (y - x)
-        levels = gains * _noise_left(y - x, gains, this.feedback, geometry.canvas) ** 2
-    levels = geometry.at_centres(levels)
+) -> None:
+    """Improve the estimate x of the noisy y, in place."""
     held = geometry.colours
-    matched = x[:held] + this.noise_in_match * (z[:held] - x[:held])
+    matched = y[:held] - x[:held]
+    matched *= this.noise_in_match
+    matched += x[:held]
     groups = find_groups(matched, geometry, geometry.references(3 * index), workers)
     del matched
-    guide = z if this.shrinkage.sharpenings else x
-    result = np.empty_like(x)
     for first in range(0, len(y), held):
         part = slice(first, first + held)
-        covariance = correlations.within(range(first, first + held), geometry.patch)
-        result[part] = shrink_groups(
-            z[part], guide[part], levels, groups, geometry, this.shrinkage, workers, covariance
+        correlation = correlations.within(range(first, first + held), geometry.patch)
+        x[part] = shrink_groups(
+            y[part], x[part], gains, groups, geometry, this.shrinkage, workers, correlation
         )
-    return result
 
 
-def _noise_left(
-    removed: np.ndarray, gains: np.ndarray, feedback: float, canvas: Canvas
-) -> np.ndarray:
-    """The share of the noise's deviation that is in z: what was never removed, or is fed back."""
-    power = np.einsum("c...,c...->...", removed, removed) / (len(removed) * gains)
-    edge = 5 if canvas.shape[0] > 1 else 11
-    share = np.sqrt(np.maximum(canvas.local_mean(power, edge), 0))
-    return np.maximum(1 - (1 - feedback) * share, feedback / 2)
-
-
-def _keep_flat_areas(
-    x: np.ndarray, tv: np.ndarray, gains: np.ndarray, canvas: Canvas
-) -> np.ndarray:
-    """Return to the guide where x differs from it by no more than the noise that groups keep.
+def _keep_flat_areas(x: np.ndarray, tv: np.ndarray, gains: np.ndarray, canvas: Canvas) -> None:
+    """Return to a guide that is flat, and differs from x only by the noise that groups keep.
 
     A group averages some hundred pixels, but total variation a whole flat area.
     """
-    x -= tv
-    for channel in x:
-        power = canvas.local_mean(channel**2 / gains, _FLAT_EDGE)
-        channel *= 1 - (_KEPT_NOISE / np.maximum(power, _KEPT_NOISE)) ** 3
-    return x + tv
+    for channel, guide in zip(x, tv, strict=True):
+        channel -= guide
+        squares, inside = np.square(channel), guide[canvas.inside]
+        squares[canvas.inside][..., 1:] += _ROUGHNESS * np.square(np.diff(inside))
+        power = canvas.local_mean(squares / gains, _AREA_EDGE)
+        channel *= 1 - np.square(_FLAT_BELOW / np.maximum(power, _FLAT_BELOW))
+        channel += guide
+
+
+def _limit_change(change: np.ndarray, limit: np.ndarray, units: np.ndarray, canvas: Canvas) -> None:
+    """Scale a change down wherever it has more power than `limit`, both in `units`."""
+    power, allowed = (
+        canvas.local_mean(mix_colours(units.T**2, each**2)[0], _AREA_EDGE)
+        for each in (change, limit)
+    )
+    change *= np.sqrt(np.clip(allowed / np.maximum(power, 1e-12), 0, 1))

@@ -1,4 +1,8 @@
-"""The passes that refine a signal, a plane or a volume. Their constants were chosen by PSNR."""
+"""The passes that refine a signal, a plane or a volume.
+
+The constants were chosen for PSNR against a count of operations, on other images than those that
+`benchmarks/best_quality.py` reports.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,40 +12,52 @@ from tkma_cli.denoising.patches.passes import Shrinkage
 
 @dataclass(frozen=True)
 class Pass:
-    """With x the estimate so far and y the noisy image, it filters z = x + `feedback`·(y − x).
+    """Patches are matched in x + `noise_in_match`·(y − x), for the estimate x and the noisy y."""
 
-    Patches are matched in x + `noise_in_match`·(z − x). A blind pass, one that sharpens its filter,
-    takes the covariances from z, and any other from x.
-    """
-
-    grouping: Grouping
     shrinkage: Shrinkage
     noise_in_match: float
-    feedback: float = 1.0
+    grouping: Grouping
 
 
-_NEAR = (16, 16)
+# A blind pass finds what the guide has lost. The others refine it, with ever less noise fed back.
+_FILTERS = (
+    (Shrinkage(1.2, flat_below=0.76, slopes=(1.9, 1.5)), 0.6),
+    (Shrinkage(1.1, guide_share=0.6), 0.35),
+    (Shrinkage(1.2, feedback=0.35, guide_share=0.6), 0.18),
+    (Shrinkage(1.0, feedback=0.3, guide_share=0.4), 0.0),
+)
+
+# Each is a patch, a step, radii and a size.
 _GREY = (
-    Pass(Grouping((6, 6), 7, _NEAR, 64), Shrinkage(1.2, 3, flat_below=0.88), 0.6),
-    Pass(Grouping((8, 8), 10, _NEAR, 48), Shrinkage(1.1, guide_share=0.8), 0.2),
-    Pass(Grouping((6, 6), 6, _NEAR, 48), Shrinkage(1.2, guide_share=0.6), 0.5, feedback=0.35),
-    Pass(Grouping((6, 6), 6, _NEAR, 32), Shrinkage(0.8, guide_share=0.4), 0.0, feedback=0.25),
+    Grouping((6, 6), 7, (24, 16), 48),
+    Grouping((8, 8), 10, (20, 24), 40, chequered=True),
+    Grouping((6, 6), 7, (10, 8), 32, chequered=True),
+    Grouping((6, 6), 7, (22, 16), 32, chequered=True),
 )
-
-
-def _regrouped(*groupings: Grouping) -> tuple[Pass, ...]:
-    return tuple(replace(each, grouping=new) for each, new in zip(_GREY, groupings, strict=True))
-
-
-_COLOUR = _regrouped(
-    Grouping((6, 6), 8, _NEAR, 64),
-    Grouping((6, 6), 8, _NEAR, 64),
-    Grouping((4, 4), 5, _NEAR, 64, joint=True),
-    Grouping((4, 4), 5, _NEAR, 32, joint=True),
+_COLOUR = (
+    Grouping((6, 6), 8, (20, 16), 48),
+    Grouping((6, 6), 8, (16, 16), 32, chequered=True),
+    Grouping((4, 4), 7, (16, 16), 48, chequered=True, joint=True),
+    Grouping((4, 4), 6, (10, 16), 32, chequered=True, joint=True),
 )
-_SIGNAL = _regrouped(*[Grouping((16,), 8, (64,), 32)] * 4)
-_VOLUME = _regrouped(*[Grouping((3, 4, 4), 6, (3, 4, 8), 64)] * 4)
+_SIGNAL = (Grouping((16,), 8, (64,), 32),) * 4
+_VOLUME = (
+    Grouping((3, 4, 4), 5, (4, 4, 8), 64),
+    *(Grouping((3, 4, 4), 5, (4, 4, 8), 64, chequered=True),) * 3,
+)
+# A joint patch of more colours would make too large a matrix.
+_MOST_JOINT_COLOURS = 4
+_CORRELATED_SIZE = 64
 
 
-def choose_passes(colours: int, axes: int) -> tuple[Pass, ...]:
-    return (_SIGNAL, _COLOUR if 1 < colours <= 4 else _GREY, _VOLUME)[axes - 1]
+def choose_passes(colours: int, axes: int, is_correlated: bool) -> list[Pass]:
+    plane = _COLOUR if 1 < colours <= _MOST_JOINT_COLOURS else _GREY
+    groupings = (_SIGNAL, plane, _VOLUME)[axes - 1]
+    passes = []
+    for (shrinkage, noise_in_match), grouping in zip(_FILTERS, groupings, strict=True):
+        if is_correlated:
+            # Patches that overlap then share more noise, and a noisy group's mean keeps it.
+            shrinkage = replace(shrinkage, guide_share=1.0)
+            grouping = replace(grouping, size=max(grouping.size, _CORRELATED_SIZE))
+        passes.append(Pass(shrinkage, noise_in_match, grouping))
+    return passes
