@@ -17,7 +17,7 @@ from tkma_cli.runtime.threads import SERIAL, Workers
 
 
 def plain_fit(observed):
-    return fit(observed, "ratings", Options(penalty=6.0, max_rank=8, threads=1)).model
+    return fit(observed, "ratings", Options(penalty=6.0, threads=1)).model
 
 
 def fit_all_parts(observed, workers=SERIAL):

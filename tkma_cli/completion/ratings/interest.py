@@ -26,16 +26,17 @@ from tkma_cli.runtime.progress import Advance, progress
 from tkma_cli.runtime.threads import SERIAL, Workers
 
 # The powers of the users' and the items' counts by which the pattern is divided.
-_POWERS = ((0.25, 0.0), (0.5, 0.25))
+_POWERS = ((0.125, 0.0), (0.5, 0.25))
 # Ridges, as shares of the largest squared singular value.
-_RIDGES = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
+_RIDGES = (1.0, 0.3, 0.1, 0.04, 0.016, 0.006, 0.002)
 _UNVALIDATED_RIDGE = 0.3
 _FIRST_RANK, _MOST_RANK, _MOST_VALUES = 256, 1024, 1 << 25
-_WORTH_DOUBLING = 0.02
+# Other powers than the first, and a higher rank, must gain this factor, since nDCG is noisy.
+_CLEARLY_BETTER = 1.02
 
 _HELD_SHARE, _MOST_USERS, _FEWEST_HELD = 0.15, 2000, 100
 # Longer lists than users ask for, since their nDCG is less noisy.
-_VALIDATED_LENGTH = 50
+_VALIDATED_LENGTH = 20
 
 # Popularity, at this weight, orders the items that the regression gives nothing.
 _TIE_BREAK = 1e-6
@@ -143,23 +144,32 @@ class _Picks:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """Of the pattern, divided by its lines' counts to `powers`."""
+    """Of the pattern, divided by its lines' counts to `powers`.
+
+    `floor` is the largest singular value that was left out.
+    """
 
     values: np.ndarray
     vectors: np.ndarray
+    floor: float
     counts: np.ndarray
     powers: tuple[float, float]
 
     @classmethod
     def of(cls, pattern: Pattern, powers: tuple[float, float], rank: int, seed: int) -> Self:
-        return cls(*pattern.svd(1, powers, rank, seed), pattern.counts[1], powers)
+        values, vectors = pattern.svd(1, powers, rank + 1, seed)
+        return cls(values, vectors, 0.0, pattern.counts[1], powers).truncated(rank)
 
     def truncated(self, rank: int) -> Self:
-        return replace(self, values=self.values[:rank], vectors=self.vectors[:, :rank])
+        if len(self.values) <= rank:
+            return self
+        kept = self.values[:rank], self.vectors[:, :rank]
+        return type(self)(*kept, float(self.values[rank]), self.counts, self.powers)
 
     def regression(self, ridge: float) -> Interest:
         squares = np.square(self.values)
-        shrunk = self.vectors * (squares / (squares + ridge * squares[0]))
+        # Taking the values left out as equal to the floor, not to 0, avoids a jump at the cut.
+        shrunk = self.vectors * ((squares - self.floor**2) / (squares + ridge * squares[0]))
         # Dividing by 1 − leverage is what leaves each item out of its own regression.
         leverages = np.einsum("jk,jk->j", shrunk, self.vectors)[:, None]
         scales = inverse_power(self.counts, self.powers[1])[:, None]
@@ -206,12 +216,13 @@ def _choose(
         advance(1)
         return max(scores), _RIDGES[int(np.argmax(scores))], spectrum
 
-    trials = (best_ridge(Spectrum.of(pattern, powers, rank, seed)) for powers in _POWERS)
-    score, ridge, spectrum = max(trials, key=lambda trial: trial[0])
+    first, other = (best_ridge(Spectrum.of(pattern, powers, rank, seed)) for powers in _POWERS)
+    score, ridge, spectrum = other if other[0] > first[0] * _CLEARLY_BETTER else first
     before = ndcg(spectrum.truncated(rank // 2), ridge)
-    while len(spectrum.values) == rank <= most_rank // 2 and score > before * (1 + _WORTH_DOUBLING):
+    while len(spectrum.values) == rank <= most_rank // 2 and score > before * _CLEARLY_BETTER:
         wider = Spectrum.of(pattern, spectrum.powers, 2 * rank, seed)
         before, score = score, ndcg(wider, ridge)
         if score > before:
             rank, spectrum = 2 * rank, wider
-    return spectrum.powers, rank, ridge
+    # The best ridge grows with the number of picks, and the largest squared value with its square.
+    return spectrum.powers, rank, ridge * (1 - len(held) / len(observed))
