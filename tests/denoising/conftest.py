@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 
-from tkma_cli.denoising.tiling import tiles
 from tkma_cli.denoising.tv.model import OPPONENT_WEIGHT
+from tkma_cli.denoising.tv.tiling import tiles
 
 OPPONENTS = np.array([[1, 1, 1], [1, -1, 0], [1, 1, -2]]) / np.sqrt([[3], [2], [6]])
 

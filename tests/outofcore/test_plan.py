@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tkma_cli.denoising.axes import Layout
-from tkma_cli.denoising.tiling.tiles import tile_size
+from tkma_cli.denoising.tv.tiling.tiles import tile_size
 from tkma_cli.outofcore import plan
 from tkma_cli.outofcore.tiling import CERTIFYING, Tiling
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from tkma_cli.denoising.metrics import Reference
 from tkma_cli.denoising.stack import Stack, float_type
-from tkma_cli.denoising.tiling.tiles import cut, grow, tile_size
 from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.monitor import Monitor, Table
 from tkma_cli.denoising.tv.options import SolverOptions
 from tkma_cli.denoising.tv.problem import crop
 from tkma_cli.denoising.tv.solver import Solution, Subproblem, minimise
+from tkma_cli.denoising.tv.tiling.tiles import cut, grow, tile_size
 from tkma_cli.runtime.boxes import Box, lengths
 from tkma_cli.runtime.progress import Advance, progress
 from tkma_cli.runtime.rounding import write_known

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from tkma_cli.denoising.axes import Layout
-from tkma_cli.denoising.tiling.tiles import tile_size
+from tkma_cli.denoising.tv.tiling.tiles import tile_size
 from tkma_cli.formats.large.lazy import copy_bytes
 from tkma_cli.outofcore.tiling import Tiling, window_values
 from tkma_cli.runtime.boxes import Shape

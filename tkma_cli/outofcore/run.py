@@ -79,7 +79,7 @@ def denoise_in_blocks(
     check_target(target)
     with ExitStack() as working, ExitStack() as reading:
         source = reading.enter_context(open_source(path))
-        mask = mask_path and reading.enter_context(open_mask(mask_path))
+        mask = reading.enter_context(open_mask(mask_path)) if mask_path else None
         values, stored = source.values, source.stored
         image = _checked_stack(path, values, mask, options)
         stored = stored.relabelled(image.layout.axes, image.layout.name_spacing(options.spacing))

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tkma_cli.denoising.tiling.passes import Pass, certify_tile, improve_tile
 from tkma_cli.denoising.tv.certificate import Certificate
 from tkma_cli.denoising.tv.problem import crop
 from tkma_cli.denoising.tv.statistics import Statistics
+from tkma_cli.denoising.tv.tiling.passes import Pass, certify_tile, improve_tile
 from tkma_cli.denoising.workspace import Counts, TileFunction, TileTask, blank, write_tile
 from tkma_cli.outofcore.scratch import ScratchArray
 from tkma_cli.outofcore.tiling import CERTIFYING, Tiling

@@ -12,8 +12,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from tkma_cli.denoising.axes import Layout
-from tkma_cli.denoising.tiling import tiles
-from tkma_cli.denoising.tiling.tiles import Tile
+from tkma_cli.denoising.tv.tiling import tiles
+from tkma_cli.denoising.tv.tiling.tiles import Tile
 from tkma_cli.runtime.boxes import Box, Grid, Shape, grow_evenly
 
 # Stands for a pass's number, to ask for the tiles of the certificate, which do not overlap.

@@ -14,12 +14,12 @@ import numpy as np
 
 from tkma_cli.denoising.noise.sample import sample_tiles
 from tkma_cli.denoising.stack import Stack
-from tkma_cli.denoising.tiling.passes import Pass, solve_in_passes
 from tkma_cli.denoising.tv.certificate import Certificate
 from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.options import SolverOptions
 from tkma_cli.denoising.tv.solver import Solution, choose_precision
 from tkma_cli.denoising.tv.statistics import Statistics
+from tkma_cli.denoising.tv.tiling.passes import Pass, solve_in_passes
 from tkma_cli.denoising.workspace import TileFunction
 from tkma_cli.outofcore import tasks
 from tkma_cli.outofcore.plan import copy_bytes, tile_bytes

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tkma_cli.commands.denoise.input import Scene
+from tkma_cli.commands.common.scene import Scene
 from tkma_cli.commands.figures import gallery, preview
 from tkma_cli.commands.figures.sheet import find_detail
 from tkma_cli.denoising.axes import Layout

@@ -1,39 +1,24 @@
 """From a file and the options to the arrays that the solver takes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tkma_cli.commands.common.scene import Scene
 from tkma_cli.commands.denoise.options import ImageOptions, parse_numbers
 from tkma_cli.denoising.axes import Layout
 from tkma_cli.denoising.metrics import Reference, joint_psnr, mean_ssim, peak_of
 from tkma_cli.denoising.options import Options
 from tkma_cli.denoising.pipeline import mark_unknown
-from tkma_cli.denoising.stack import Stack, file_stack, float_type
+from tkma_cli.denoising.stack import file_stack, float_type
 from tkma_cli.denoising.workspace import InMemory
 from tkma_cli.formats.files import input_name
 from tkma_cli.formats.images import ImageFile, Picture, read_image
 from tkma_cli.runtime.boxes import whole
 from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.messages import note
-
-
-@dataclass(frozen=True)
-class Scene:
-    """One picture of a file, ready to solve: `pixels` has any added noise, and NaN if missing."""
-
-    picture: Picture
-    pixels: np.ndarray
-    layout: Layout
-    axis_weights: tuple[float, ...]
-    reference: Reference | None
-
-    def stack(self, values: np.ndarray) -> Stack:
-        """Any array of the picture's shape, with the picture's axes."""
-        return Stack(values, self.layout, self.axis_weights)
 
 
 def make_options(given: ImageOptions, seed: int, **others: Any) -> Options:
@@ -58,19 +43,20 @@ def read_scenes(path: Path, image: ImageFile, options: ImageOptions, seed: int) 
         cleans = _read_reference(options.reference, path, image)
     elif options.add_noise is not None:
         cleans = image.pictures
-    scenes, wanted = [], make_options(replace(options, mu=None), seed)
+    scenes = []
+    geometry = Options(axes=options.axes, spacing=parse_numbers("--spacing", options.spacing))
     for picture, clean in zip(image.pictures, cleans, strict=True):
         pixels = _with_nan(picture)
         if options.add_noise:
             pixels = pixels + np.random.default_rng(seed).normal(0, options.add_noise, pixels.shape)
-        stack = file_stack(pixels, picture.axes, picture.spacing, wanted)
+        stack = file_stack(pixels, picture.axes, picture.spacing, geometry)
         # Marked here as well as in the pipeline, so that scores and figures pass over them.
         if (marked := mark_unknown(stack, None, False, InMemory())) is not stack:
             pixels = marked.values[whole(pixels.shape)]
         if picture.alpha is not None and picture.axes.endswith("SYX"):
             _check_alpha_plane(path, stack.layout)
         reference = None if clean is None else _as_reference(clean, picture)
-        picture = picture.relabelled(stack.layout.axes, stack.layout.name_spacing(wanted.spacing))
+        picture = picture.relabelled(stack.layout.axes, stack.layout.name_spacing(geometry.spacing))
         scenes.append(Scene(picture, pixels, stack.layout, stack.axis_weights, reference))
     return scenes
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tkma_cli.commands.common.batch import Job
-from tkma_cli.commands.denoise.input import Scene
+from tkma_cli.commands.common.scene import Scene
 from tkma_cli.denoising.options import Options
 from tkma_cli.denoising.stages.finishing import check_rounding
 from tkma_cli.denoising.stages.views import Mask

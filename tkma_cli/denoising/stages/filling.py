@@ -11,8 +11,8 @@ from tkma_cli.denoising.patches.refinement import halo
 from tkma_cli.denoising.patches.smooth import fill_smoothly
 from tkma_cli.denoising.stack import Stack
 from tkma_cli.denoising.stages.views import HOLE
-from tkma_cli.denoising.tiling.tiles import grow
 from tkma_cli.denoising.tv.problem import crop
+from tkma_cli.denoising.tv.tiling.tiles import grow
 from tkma_cli.denoising.workspace import Counts, TileTask, Workspace
 from tkma_cli.runtime.boxes import overlap, within
 from tkma_cli.runtime.messages import note, warn

@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from tkma_cli.denoising.tiling.tiles import tile_size
 from tkma_cli.denoising.tv.certificate import (
     FLOAT32_EVALUATIONS,
     Certificate,
@@ -21,6 +20,7 @@ from tkma_cli.denoising.tv.multiscale import coarse_start
 from tkma_cli.denoising.tv.options import SolverOptions
 from tkma_cli.denoising.tv.problem import DualProblem
 from tkma_cli.denoising.tv.statistics import Statistics
+from tkma_cli.denoising.tv.tiling.tiles import tile_size
 from tkma_cli.engine.driver import Progress, Status, Stop, run
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.runtime.buffers import keep_freed_memory
@@ -186,8 +186,8 @@ def _solve(
 def _solve_in_tiles(
     part: Subproblem, dtype: np.dtype, options: SolverOptions, workers: Workers
 ) -> Solution:
-    from tkma_cli.denoising.tiling.passes import solve_in_passes
-    from tkma_cli.denoising.tiling.store import MemoryTileStore
+    from tkma_cli.denoising.tv.tiling.passes import solve_in_passes
+    from tkma_cli.denoising.tv.tiling.store import MemoryTileStore
 
     # Uncoupled channels are solved one after another, so that one dual is in memory at a time.
     coupled = len(part.model.channel_weights(len(part.x)))

@@ -12,7 +12,6 @@ from typing import Protocol
 
 import numpy as np
 
-from tkma_cli.denoising.tiling.tiles import Tile
 from tkma_cli.denoising.tv.certificate import (
     FLOAT32_EVALUATIONS,
     Certificate,
@@ -26,6 +25,7 @@ from tkma_cli.denoising.tv.options import SolverOptions
 from tkma_cli.denoising.tv.problem import crop
 from tkma_cli.denoising.tv.statistics import Statistics
 from tkma_cli.denoising.tv.sweep import SweepProblem
+from tkma_cli.denoising.tv.tiling.tiles import Tile
 from tkma_cli.engine.driver import Stop, run
 from tkma_cli.engine.methods import Method
 from tkma_cli.runtime.boxes import within

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from tkma_cli.denoising.tiling import tiles
-from tkma_cli.denoising.tiling.passes import Pass, certify_tile, improve_tile
 from tkma_cli.denoising.tv.certificate import Certificate
 from tkma_cli.denoising.tv.monitor import Monitor
 from tkma_cli.denoising.tv.problem import crop
 from tkma_cli.denoising.tv.statistics import Statistics
+from tkma_cli.denoising.tv.tiling import tiles
+from tkma_cli.denoising.tv.tiling.passes import Pass, certify_tile, improve_tile
 from tkma_cli.runtime.buffers import Buffers
 from tkma_cli.runtime.rounding import write_known
 from tkma_cli.runtime.threads import Workers
