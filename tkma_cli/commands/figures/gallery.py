@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tkma_cli.commands.denoise.input import Scene
+from tkma_cli.commands.common.scene import Scene
 from tkma_cli.commands.figures.sheet import Shot, draw_sheet, find_detail
 from tkma_cli.commands.figures.viewing import Viewer
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tkma_cli.commands.denoise.input import Scene
+from tkma_cli.commands.common.scene import Scene
 
 # Missing values get a colour that no grey picture has.
 _MISSING = (0.55, 0.75, 0.95)

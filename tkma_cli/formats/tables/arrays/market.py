@@ -9,6 +9,7 @@ from scipy import io
 from tkma_cli.formats.tables.arrays.sheet import ArraySheet, SparseFile
 from tkma_cli.formats.tables.decoding import decoding
 from tkma_cli.formats.tables.sheet import require_sparse_memory, require_table_memory
+from tkma_cli.formats.tables.triplets.pairs import warn_of_long_values
 from tkma_cli.runtime.errors import InputError
 
 _COMMENT = re.compile(rb"%[^\n]*+")
@@ -39,6 +40,8 @@ def read_market(stream: BinaryIO, name: str) -> SparseFile | ArraySheet:
     with decoding(name):
         matrix = io.mmread(BytesIO(banner + body.translate(_FORTRAN_EXPONENTS)))
     if form == "array":
+        if field == "integer" and matrix.size:
+            warn_of_long_values(name, matrix)
         return ArraySheet(matrix, name, "mtx")
     return SparseFile(name, "mtx", matrix, f"Matrix Market, {field} {symmetry}")
 
