@@ -17,7 +17,9 @@ DOCS = Path(__file__).resolve().parent
 _BLOCK = re.compile(r"(?<=```console\n).*?(?=^```)", re.DOTALL | re.MULTILINE)
 _COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)", re.MULTILINE)
 # These lines depend on the machine, and would only distract.
-_PASSING = re.compile(r"^(Compiling the fast kernels|iterations? \d|.* s left$).*\n", re.MULTILINE)
+_PASSING = re.compile(
+    r"^(Compiling the fast kernels|iterations? \d|stage \w+,|.* s left$).*\n", re.MULTILINE
+)
 
 
 def _run_block(block: re.Match[str], folder: Path) -> str:
