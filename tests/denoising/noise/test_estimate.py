@@ -75,3 +75,48 @@ def test_an_area_without_noise_does_not_lower_the_estimate(photo, random, fill):
 def test_scattered_missing_pixels_do_not_change_the_estimate(photo, random, share):
     noisy = np.where(random.random(SHAPE) < share, np.nan, random.normal(photo, 15))
     assert noise_of(noisy).sigma == pytest.approx(15, rel=0.1)
+
+
+def fence(photo):
+    """Bright, even stripes over half of the picture."""
+    return np.where(
+        np.arange(256)[:, None] < 128, photo / 2, 170 + 60 * np.sin(1.2 * np.arange(256))
+    )
+
+
+@pytest.mark.parametrize("sigma", [0, 10, 25])
+def test_periodic_texture_is_not_noise(photo, random, sigma):
+    assert noise_of(random.normal(fence(photo), sigma)).sigma == pytest.approx(sigma, abs=2.5)
+
+
+def test_white_colour_noise_shows_that_brightness_holds_texture(random):
+    noise = noise_of(*random.normal(data.gravel()[:128, :128], 10, (3, 128, 128)))
+    assert noise.sigma**2 * noise.spectrum.max() < 13**2
+
+
+@pytest.mark.parametrize("side", [16, 32, 48])
+def test_noise_is_found_in_a_small_image_with_edges(random, side):
+    square = np.pad(np.full((side // 2, side // 2), 90.0), side // 4)
+    assert noise_of(random.normal(square, 12)).sigma == pytest.approx(12, rel=0.25)
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_noise_in_repeated_pixels_is_found_and_drawn_repeated(random, factor):
+    image = random.normal(0, 30, (60, 60)).repeat(factor, 0).repeat(factor, 1)
+    noise = noise_of(image)
+    drawn = noise.draw(image[None, None], random)[0, 0]
+    assert noise.sigma == pytest.approx(30, rel=0.2)
+    assert np.array_equal(drawn[::factor], drawn[1::factor])
+
+
+@pytest.mark.parametrize("rate", [0.1, 0.5])
+def test_sparse_photons_are_noise(random, rate):
+    noise = noise_of(random.poisson(rate, (96, 96)).astype(float))
+    assert noise.sigma == pytest.approx(np.sqrt(rate), rel=0.25)
+
+
+def test_only_weak_noise_that_was_estimated_is_faint(photo, random):
+    weak = random.normal(photo, 1.5)
+    assert noise_of(weak).is_faint
+    assert not noise_of(random.normal(photo, 10)).is_faint
+    assert not estimate_noise(weak[None, None], sigma=1.5).is_faint

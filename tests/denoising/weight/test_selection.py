@@ -217,3 +217,15 @@ assert choose_mu(noisy, estimate_noise(noisy), "colour", (1.0, 1.0), values=nois
 assert not {"numba", "scipy"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_photon_in_every_other_pixel_gets_a_strong_weight():
+    clean = np.pad(np.full((40, 40), 0.6), 28) + 0.25
+    result = denoise(np.random.default_rng(0).poisson(clean))
+    assert np.std(result.image - clean) < 0.12
+
+
+@pytest.mark.parametrize("name", ["immunohistochemistry", "hubble_deep_field"])
+def test_tissue_and_faint_stars_are_not_taken_for_noise(name):
+    clean = getattr(data, name)()[:512, :512]
+    assert psnr(denoise(clean, channel_axis=-1).image, clean, 255) > 38

@@ -1,6 +1,6 @@
 """Telling Gaussian noise, photon noise and speckle apart, by how variance follows brightness."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,18 +10,27 @@ from tkma_cli.denoising.noise.sample import standardise
 from tkma_cli.denoising.noise.transforms import Anscombe, Logarithm, Transform, refuse_negative
 from tkma_cli.runtime.messages import note
 
-_MOST_LEVELS, _FEWEST_AT_LEVEL, _FEWEST_LEVELS = 16, 24, 3
+_MOST_LEVELS, _FEWEST_AT_LEVEL = 16, 24
+# In units of the image's spread. A narrower range of levels is rounding error.
+_LEAST_RANGE = 1e-6
 # The variance must grow by this factor from dark to bright for a transform to be worth while.
-# Clipping at black makes the variance of Gaussian noise grow too, by up to 3.
-_LEAST_GROWTH, _LEAST_CLIPPED_GROWTH = 1.6, 3.5
-# In natural logarithms of the variance: the largest misfit of a law that is accepted.
-_LARGEST_MISFIT = 0.15
+# Clipping at black makes the variance of Gaussian noise grow too, by up to 3, and any two levels
+# lie on a line. Those cases need the second factor.
+_LEAST_GROWTH, _CERTAIN_GROWTH = 1.6, 3.5
+# In natural logarithms of the variance: the misfit up to which a law fits well.
+_GOOD_MISFIT = 0.17
+# Added to the misfit of photon noise, whose law has one more parameter than the others.
+_OFFSET_PENALTY = 0.02
 # Power at middle frequencies over that at the highest, up to which noise counts as white.
 _WHITE_SLOPE = 1.35
 # Speckle from this contrast on is recognised even where neighbours are correlated.
 _STRONG_CONTRAST = 0.15
 # If this share of the values is the lowest, that value stands for no photons.
 _EMPTY_SHARE = 0.02
+# Levels are at least this many of the noise's standard deviations apart.
+_LEAST_STEP = 0.35
+# Under this many photons a pixel, read noise biases the inverse transform.
+_DARK_COUNTS = 0.7
 # The logarithm's floor, as a share of the brightness of the darkest blocks.
 _FLOOR = 0.05
 
@@ -63,10 +72,11 @@ def find_transform(tiles: np.ndarray, kind: str | None = None) -> Transform:
     blocks = measure_blocks(cut_blocks(standard))
     if not (blocks.fine > 0).any():
         return Transform()
-    curve, lowest = _variance_curve(blocks), float(np.nanmin(standard))
+    lowest = float(np.nanmin(standard))
     has_negatives = bool((tiles < 0).any())
     has_floor = np.count_nonzero(standard == lowest) > _EMPTY_SHARE * np.isfinite(standard).sum()
-    growth = _LEAST_CLIPPED_GROWTH if has_floor else _LEAST_GROWTH
+    curve = _variance_curve(blocks, has_read_noise=not has_floor)
+    growth = _CERTAIN_GROWTH if has_floor or len(curve.means) < 3 else _LEAST_GROWTH
     chosen = kind or _choose_kind(curve, None if has_negatives else -offset / scale, growth)
     if chosen == "speckle":
         return _fit_logarithm(tiles, strict=kind is not None)
@@ -74,22 +84,46 @@ def find_transform(tiles: np.ndarray, kind: str | None = None) -> Transform:
         return Transform()
     if has_floor:
         zero = lowest
-    elif len(curve.means) >= _FEWEST_LEVELS and (line := curve.fit_line())[0] > 0:
+    elif np.ptp(curve.means) > _LEAST_RANGE and (line := curve.fit_line())[0] > 0:
         zero = min(-line[1] / line[0], curve.means[0] - curve.variances[0] / line[0] / 2)
     else:
         note("The noise does not grow with brightness, so it is treated as Gaussian.")
         return Transform()
     gain = np.exp(np.log(curve.variances / (curve.means - zero)) @ curve.weights)
-    return Anscombe(float(gain * scale), float(zero * scale + offset))
+    return _with_dark_bias(Anscombe(float(gain * scale), float(zero * scale + offset)), tiles)
 
 
-def _variance_curve(blocks: Blocks) -> _Curve:
+def _with_dark_bias(transform: Anscombe, tiles: np.ndarray) -> Anscombe:
+    """Make the inverse give the dark blocks their means."""
+    blocks = cut_blocks(tiles)
+    found = transform.signal(np.nanmean(transform.forward(blocks), axis=(1, 2)))
+    errors = np.nanmean(blocks, axis=(1, 2)) - transform.offset - found
+    dark = found < _DARK_COUNTS * transform.gain
+    if dark.sum() < _FEWEST_AT_LEVEL:
+        return transform
+    return replace(transform, dark_bias=float(np.median(errors[dark])))
+
+
+def _group_levels(means: np.ndarray, fine: np.ndarray, has_read_noise: bool) -> list[np.ndarray]:
+    """Read noise moves a block's mean and not its variance, so levels that close are merged."""
+    first, *others = group_by_brightness(means, _MOST_LEVELS, _FEWEST_AT_LEVEL)
+    groups = [first]
+    for group in others:
+        step = means[group].mean() - means[groups[-1]].mean()
+        if has_read_noise and step < _LEAST_STEP * np.sqrt(np.median(fine[group])):
+            groups[-1] = np.append(groups[-1], group)
+        else:
+            groups.append(group)
+    return groups
+
+
+def _variance_curve(blocks: Blocks, has_read_noise: bool) -> _Curve:
     rows = []
     usable = np.flatnonzero(blocks.fine > 0)
-    for group in group_by_brightness(blocks.means[usable], _MOST_LEVELS, _FEWEST_AT_LEVEL):
+    for group in _group_levels(blocks.means[usable], blocks.fine[usable], has_read_noise):
         means, fine, middle = (x[usable[group]] for x in (blocks.means, blocks.fine, blocks.middle))
         # Chosen by other frequencies than are measured, so that the choice does not bias them.
-        plain = middle <= 2 * np.quantile(middle, 0.3)
+        plain = middle <= 3 * np.quantile(middle, 0.3)
         variance = fine[plain].mean()
         slope = np.median(middle[plain] / fine[plain])
         rows.append((means[plain].mean(), variance, plain.sum() ** 0.5 / max(slope, 1) ** 2, slope))
@@ -99,7 +133,7 @@ def _variance_curve(blocks: Blocks) -> _Curve:
 
 def _choose_kind(curve: _Curve, black: float | None, least_growth: float) -> str:
     """`black` is where the value 0 lies on the curve's scale, or None if values are negative."""
-    if len(curve.means) < _FEWEST_LEVELS or np.ptp(curve.means) < 1e-6:
+    if np.ptp(curve.means) <= _LEAST_RANGE:
         return "gaussian"
     slope, intercept = curve.fit_line()
     white = np.log(curve.slopes) @ curve.weights < np.log(_WHITE_SLOPE)
@@ -111,8 +145,11 @@ def _choose_kind(curve: _Curve, black: float | None, least_growth: float) -> str
     misfits = {
         name: curve.misfit(law) for name, law in laws.items() if law[-1] > least_growth * law[0]
     }
-    # A law must fit well, and clearly better than a constant variance does.
-    misfits["gaussian"] = min(curve.misfit(np.ones(len(curve.means))) / 2, _LARGEST_MISFIT)
+    if "photon" in misfits:
+        misfits["photon"] += _OFFSET_PENALTY
+    # A law must be twice as good as a constant variance, or four times if it fits poorly.
+    constant = curve.misfit(np.ones(len(curve.means)))
+    misfits["gaussian"] = float(np.clip(_GOOD_MISFIT, constant / 4, constant / 2))
     return min(misfits, key=misfits.__getitem__)
 
 
@@ -125,6 +162,6 @@ def _fit_logarithm(tiles: np.ndarray, strict: bool) -> Logarithm:
     variances = np.nanvar(logarithms, axis=(1, 2))
     plain = variances <= 2 * np.quantile(variances, 0.3)
     ratios = np.exp(logarithms[plain] - measured.means[plain, None, None])
-    bias = float(np.nanmean(ratios))
+    bias = float(np.median(np.nanmean(ratios, axis=(1, 2))))
     spread = float(np.sqrt(variances[plain].mean()))
     return Logarithm(float(np.nanstd(ratios)) / bias, floor, spread, bias, strict)

@@ -69,11 +69,12 @@ class Noise:
         phases = np.exp(1j * np.angle(np.fft.fft2(random.standard_normal(planes.shape))))
         phases = np.einsum("kc,pcyx->pkyx", linalg.cholesky(self.correlation), phases)
         shaped = np.fft.ifft2(phases * np.sqrt(self.power(planes.shape[2:])), norm="ortho").real
+        gain = np.interp(local_brightness(planes), self.levels, self.gains)
+        drawn = shaped * np.sqrt(gain)[:, None]
         for axis in (1, 2):
             if planes.shape[1 + axis] > 1:
-                shaped = _repeat_lines(shaped, planes[:, 0], axis)
-        gain = np.interp(local_brightness(planes), self.levels, self.gains)
-        return to_colours(shaped * np.sqrt(gain)[:, None], tiles.shape)
+                drawn = _repeat_lines(drawn, planes[:, 0], axis)
+        return to_colours(drawn, tiles.shape)
 
 
 def _repeat_lines(noise: np.ndarray, brightness: np.ndarray, axis: int) -> np.ndarray:

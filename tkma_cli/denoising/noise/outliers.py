@@ -117,7 +117,7 @@ def fit_outliers(tiles: np.ndarray) -> OutlierRule:
     inner = ~np.isin(values, extremes) if len(distinct) > 16 else np.ones(len(values), bool)
     groups = group_by_brightness(medians[inner], _MOST_LEVELS, _FEWEST_AT_LEVEL)
     levels = np.array([medians[inner][group].mean() for group in groups])
-    sigmas = np.array([_clipped_rms(residuals[inner][group]) for group in groups])
+    sigmas = np.array([_noise_level(residuals[inner][group]) for group in groups])
     rule = OutlierRule(levels, np.maximum(sigmas, step))
 
     far = abs(residuals) > _IMPULSE_SIGMAS * rule._sigma(medians)
@@ -134,13 +134,17 @@ def fit_outliers(tiles: np.ndarray) -> OutlierRule:
     return replace(rule, impulses=tuple(impulses), dense=bool(dense))
 
 
-def _clipped_rms(residuals: np.ndarray) -> float:
-    """The RMS of the residuals that lie within four times that RMS."""
+def _noise_level(residuals: np.ndarray) -> float:
+    """The RMS of the residuals that lie within four times that RMS.
+
+    It is raised if they have a long tail, as single photons above the read noise give.
+    """
     unit = abs(residuals).max() or 1.0
     squares = (residuals / unit) ** 2
     for _ in range(12):
         squares = squares[squares <= 4**2 * squares.mean()]
-    return float(unit * np.sqrt(squares.mean()))
+    rms = unit * np.sqrt(squares.mean())
+    return float(np.clip(np.quantile(abs(residuals), 0.97) / 2.2, rms, 2.5 * rms))
 
 
 def _scattered(mask: np.ndarray) -> np.ndarray:

@@ -62,11 +62,13 @@ class Anscombe(_Stabiliser):
     """For photon noise, whose variance is `gain`·(value − `offset`).
 
     Read noise of variance r acts as an offset that is lower by r/`gain`, so this is also the
-    generalised transform. The inverse is Mäkitalo and Foi's exact unbiased one.
+    generalised transform. The inverse is Mäkitalo and Foi's exact unbiased one. Under about
+    a photon a pixel, read noise biases that by `dark_bias`, which is added back.
     """
 
     gain: float
     offset: float
+    dark_bias: float = 0.0
 
     kind = "photon"
     units = "units of 2·√((value − offset)/gain + 3/8)"
@@ -85,7 +87,8 @@ class Anscombe(_Stabiliser):
     def signal(self, denoised: np.ndarray) -> np.ndarray:
         means, corrections = _poisson_corrections()
         correction = np.interp(denoised, means, corrections).astype(denoised.dtype)
-        return self.gain * (np.maximum(denoised, 0) ** 2 / 4 - correction)
+        counts = np.maximum(denoised, 0) ** 2 / 4 - correction
+        return self.gain * counts + self.dark_bias / (1 + np.maximum(counts, 0) ** 2)
 
     def deviation(self, signal: np.ndarray) -> np.ndarray:
         return self.gain * np.sqrt(np.maximum(signal / self.gain, 0) + 3 / 8)

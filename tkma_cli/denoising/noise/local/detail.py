@@ -37,10 +37,10 @@ def noise_spectrum(quiet: Quiet) -> np.ndarray:
     power = shares * np.exp(spectrum) + (1 - shares) * np.exp(floor)[:, None]
     # Sparse photons are far from Gaussian, but nothing else is white at every scale.
     wholly_white = 1 - _ramp(np.ptp(measured[0, 1:]) + 5 * quiet.coherence, 0.7, 1.0)
-    return power * max(confidence(quiet.evenness, max(flatness[0], white_colour)), wholly_white)
+    return power * max(_confidence(quiet.evenness, max(flatness[0], white_colour)), wholly_white)
 
 
-def confidence(evenness: float, flatness: float) -> float:
+def _confidence(evenness: float, flatness: float) -> float:
     """The share of the quiet power that is noise at all. A flat spectrum needs less evenness.
 
     Print has an evenness under 0.47, grass or gravel under 0.59, and a chequered pattern 1.

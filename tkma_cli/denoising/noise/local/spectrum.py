@@ -164,7 +164,7 @@ def _evenness(brightness: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     for axis, window in ((1, (shape[0] - 1, shape[1])), (2, (shape[0], shape[1] - 1))):
         if min(window) > 0:
             steps = abs(np.diff(brightness, axis=axis))
-            counted = np.isfinite(steps) & ~repeated_lines(brightness, axis)
+            counted = np.isfinite(steps)
             steps = np.where(counted, steps, 0)
             count = count + _window_sums(counted, window)
             total = total + _window_sums(steps, window)
