@@ -79,7 +79,6 @@ def test_buyers_are_offered_the_missing_item_of_their_own_kind(size):
     rows, columns, scores = joined(fitted.top(seen, 1))
     assert columns.tolist() == rows.tolist() == list(range(2 * size))
     np.testing.assert_allclose(scores, fitted.predict(seen, rows, columns), rtol=1e-5)
-    assert fitted.liked is None
 
 
 def test_a_user_with_no_history_gets_the_popular_items(stars, fitted, model):
@@ -92,7 +91,7 @@ def test_a_user_with_no_history_gets_the_popular_items(stars, fitted, model):
 
 def test_interest_beats_popularity_and_predicted_ratings(stars, fitted, model):
     def ndcg(lists):
-        figures = score_lists(lists, stars.training, stars.test, 10, fitted.liked)
+        figures = score_lists(lists, stars.training, stars.test, 10, fitted.threshold)
         return figures["ndcg"], figures["popular_ndcg"]
 
     by_interest, popular = ndcg(fitted.top(stars.training, 10, model))

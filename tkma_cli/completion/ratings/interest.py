@@ -64,11 +64,6 @@ class Interest(Stored):
         "spread": "float64",
     }
 
-    @property
-    def liked(self) -> float | None:
-        """Ratings above this are liked. None if there were none, or all were equal."""
-        return self.threshold if math.isfinite(self.threshold) else None
-
     def top(self, seen: Observed, n: int, model: Predictor | None = None) -> Iterator[Listing]:
         """Each row's n most interesting unseen items, with the model's ratings or else the scores.
 
