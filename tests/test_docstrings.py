@@ -4,16 +4,19 @@ import inspect
 import pytest
 
 import tkma_cli
+from tkma_cli.completion.result import Completed
+
+PUBLIC = [*tkma_cli.__all__, "Imputer"]
 
 
-@pytest.mark.parametrize("name", tkma_cli.__all__)
-def test_the_examples_in_public_docstrings(name):
-    module = inspect.getmodule(getattr(tkma_cli, name))
+@pytest.mark.parametrize("public", [*(getattr(tkma_cli, name) for name in PUBLIC), Completed])
+def test_the_examples_in_public_docstrings(public):
+    module = inspect.getmodule(public)
     failed, attempted = doctest.testmod(module, optionflags=doctest.NORMALIZE_WHITESPACE)
     assert attempted and not failed
 
 
-@pytest.mark.parametrize("name", tkma_cli.__all__)
+@pytest.mark.parametrize("name", PUBLIC)
 def test_every_parameter_is_documented(name):
     public = getattr(tkma_cli, name)
     lines = inspect.getdoc(public).splitlines()

@@ -211,10 +211,10 @@ def test_an_exact_table_is_not_spoilt_by_the_blend():
     assert filled == pytest.approx(generated.left @ generated.right.T, abs=1e-2)
 
 
-def test_a_small_low_rank_fit_imports_neither_numba_nor_scipy():
+def test_small_problems_import_neither_numba_nor_scipy():
     script = (
         "import sys, tkma_cli; "
-        "tkma_cli.complete([[1, 2, 3], [2, float('nan'), 6], [3, 6, 9]], plain=True); "
+        "tkma_cli.complete([[1, 2, 3], [2, float('nan'), 6], [3, 6, 9]]); "
         "sys.exit('numba' in sys.modules or 'scipy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

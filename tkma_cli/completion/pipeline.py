@@ -87,9 +87,11 @@ def complete_table(
             result = replace(result, refined=options.best, validation_rmse=model.validation_rmse)
             if model.validation_rmse is not None:
                 note(f"Validation RMSE: {model.validation_rmse:.4g} standard deviations.")
-        fill = "the columns' means"
-        if model is not None and (model.ordered or model.filler.encoding.categories):
-            fill = "only what its categories and neighbours suggest"
+        fill: str | None = "the columns' means"
+        if model is not None and model.ordered:
+            fill = None  # A lost day in a series is the usual case, and is filled well.
+        elif model is not None and model.filler.encoding.categories:
+            fill = "only what its categories suggest"
         _warn_of_empty_lines(problem, name_row, fill, "the mean of all observed cells")
         predictor = TablePredictor(result.model, observed, model)
         return replace(result, predictor=predictor, seconds=time.perf_counter() - began)
@@ -179,7 +181,7 @@ def _refit(
 
 
 def _warn_of_empty_lines(
-    problem: Problem, name_row: RowNamer, row_fill: str, column_fill: str
+    problem: Problem, name_row: RowNamer, row_fill: str | None, column_fill: str
 ) -> None:
     if problem.options.plain and not problem.options.best:
         row_fill = column_fill = "zeros"
@@ -187,6 +189,6 @@ def _warn_of_empty_lines(
         (problem.observed.row_counts, name_row, row_fill),
         (problem.observed.column_counts, partial(_by_position, "column"), column_fill),
     ):
-        if len(empty := np.flatnonzero(counts == 0)):
+        if fill and len(empty := np.flatnonzero(counts == 0)):
             others = f" The same goes for {len(empty) - 1:,} more." if len(empty) > 1 else ""
             warn(f"{name(int(empty[0]))}: has no value, and gets {fill}.{others}")
