@@ -18,11 +18,11 @@ PAGE = "benchmarks/tables.md"
 
 def own_scores(truth: pd.DataFrame, holed: pd.DataFrame, best: bool) -> tuple[float, ...]:
     """The RMSE, the share of wrong categories, and the share of hidden cells in their interval."""
-    result = complete(holed, best=best)
-    model = result.predictor.model
-    low, high = model.intervals(model.fills, LEVEL)
-    hidden = truth.select_dtypes("float64").to_numpy()[model.fills.rows, model.fills.columns]
-    covered = ((low <= hidden) & (hidden <= high))[~np.isnan(hidden)]
+    result = complete(holed, best=best, intervals=True, level=LEVEL)
+    known, given = (frame.select_dtypes("float64").to_numpy() for frame in (truth, holed))
+    hidden = np.nonzero(np.isnan(given) & ~np.isnan(known))
+    low, high = result.interval(*hidden)
+    covered = (low <= known[hidden]) & (known[hidden] <= high)
     return *table_data.errors(truth, holed, result.frame), float(covered.mean())
 
 

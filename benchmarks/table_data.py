@@ -57,7 +57,6 @@ DEVELOPMENT: dict[str, Callable[[], pd.DataFrame]] = {
     "AirQualityUCI": _air_sensors,
     "breast cancer": partial(_bundled, "breast_cancer"),
     "digits": partial(_bundled, "digits"),
-    "Cortex": lambda: _shared("Data_Cortex_Nuclear.csv").drop(columns="MouseID"),
 }
 # These were first opened afterwards.
 FRESH: dict[str, Callable[[], pd.DataFrame]] = {

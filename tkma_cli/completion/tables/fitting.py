@@ -52,7 +52,7 @@ def fit_table(
     codes = encoding.codes(table)
     inputs = encoding.inputs(table.numbers, codes, encoding.series(table), low_rank)
     whole = Trainer(inputs, workers)
-    with progress("Validating and filling", 3) as advance:
+    with progress("Validating and filling", 4) as advance:
         folds = make_folds(table, inputs, encoding, refit, options.best, options.seed)
         held = HeldOut(list(folds), inputs, workers)
         advance(1)
@@ -64,6 +64,7 @@ def fit_table(
         estimates = [held.estimate(fits[:-1]) for fits in members]
         misses = np.column_stack([held.importance * (means - held.truth) for means, _ in estimates])
         weights, fair = weigh(misses, held.rows, held.columns, encoding.owners, inputs.width)
+        advance(1)
         classifiers = {
             category.name: whole.classifier(codes[index], len(category.levels))
             for index, category, _ in encoding.spans()
@@ -81,15 +82,15 @@ def fit_table(
     errors = numbers.clip_standardised(means[is_number], columns) - truth
     varies = numbers.scales[columns] > 0
     ratios = abs(errors) / deviations[is_number]
+    # Left out of its column's mean, a cell is this many times as far from it.
+    left_out = numbers.counts / np.maximum(numbers.counts - 1, 1)
     return TableModel(
         low_rank,
         filler,
         fills,
         Calibration.fit(ratios[varies], columns[varies], numbers.counts < len(table.numbers)),
         errors=_column_errors(errors, columns, numbers),
-        # Left out of its column's mean, a cell is this much further from it.
-        mean_errors=_column_errors(truth, columns, numbers)
-        / (1 - 1 / np.maximum(numbers.counts, 2)),
+        mean_errors=left_out * _column_errors(truth, columns, numbers),
         label_errors=label_errors,
         validation_rmse=float(np.sqrt(np.mean(errors**2))) if len(errors) else None,
     )

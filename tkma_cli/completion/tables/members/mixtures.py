@@ -9,6 +9,7 @@ from tkma_cli.completion.observed import blocks
 from tkma_cli.completion.tables.members import gaussian
 from tkma_cli.completion.tables.members.gaussian import Moments
 from tkma_cli.runtime import linalg
+from tkma_cli.runtime.errors import InputError
 from tkma_cli.runtime.threads import Workers
 
 _SIZES = (2, 3, 4, 6, 8, 12, 16, 24)
@@ -29,19 +30,16 @@ class Mixture:
     precisions: np.ndarray
     log_weights: np.ndarray
 
-    def __post_init__(self) -> None:
-        # These may come from a file, and the kernel checks no bounds.
-        components, width = self.means.shape
-        if (self.precisions.shape, len(self.log_weights)) != (
-            (components, width, width),
-            components,
-        ):
-            raise ValueError("a mixture's arrays do not fit together")
-
     def accumulate(self, table: np.ndarray, tried: np.ndarray, *sums: np.ndarray) -> None:
         # Imported here, since a run without mixtures should not wait for Numba.
         from tkma_cli.completion.tables.members.kernels import expect_rows
 
+        # The arrays may come from a file, and the kernel checks no bounds.
+        size, width = len(self.log_weights), table.shape[1]
+        if (self.means.shape, self.precisions.shape) != ((size, width), (size, width, width)):
+            raise InputError(
+                "The model is damaged: its mixtures do not fit its columns. Fit it again."
+            )
         expect_rows(table, self.means, self.precisions, self.log_weights, tried, *sums)
 
     def expect(self, table: np.ndarray, tried: np.ndarray) -> tuple[np.ndarray, ...]:
