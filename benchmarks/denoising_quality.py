@@ -135,7 +135,7 @@ def main() -> None:
     data = harness.shared_data()
     rows = [noisy_row(name, pairs) for name, pairs in noisy_sets(data)]
     table = harness.markdown_table([*rows, clean_row(data), volume_row()])
-    harness.publish("benchmarks/denoising.md", "denoising-quality", table)
+    harness.publish("benchmarks/noise.md", "denoising-quality", table)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ APERTURE = 6
 
 @dataclass(frozen=True)
 class Field:
-    """Spots on a dim background, scaled to a peak of 1. `apertures` covers each of the brightest."""
+    """Spots on a dim background, scaled to a peak of 1. `apertures` cover the brightest."""
 
     clean: np.ndarray
     background: float
@@ -44,7 +44,9 @@ def spots(seed: int) -> Field:
 def photographs(data: Path) -> list[np.ndarray]:
     """The middle of each grey image, on a scale of 0 to 1."""
     images = [read(path) / 255 for path in sorted(data.glob("grey/*.png"))]
-    return [image[*(slice((n - SIDE) // 2, (n + SIDE) // 2) for n in image.shape)] for image in images]
+    return [
+        image[*(slice((n - SIDE) // 2, (n + SIDE) // 2) for n in image.shape)] for image in images
+    ]
 
 
 def expose(photons: np.ndarray) -> np.ndarray:
@@ -94,7 +96,9 @@ def photon_rows(photos: list[np.ndarray]) -> tuple[list[Row], list[Row]]:
             means = {key: mean_error(found, noisy) for key, found in results.items()}
             photometry.append({"Change in": f"Mean: {label}"} | means)
             if images is not photos:
-                fluxes = {key: flux_error(found, noisy, fields, peak) for key, found in results.items()}
+                fluxes = {
+                    key: flux_error(found, noisy, fields, peak) for key, found in results.items()
+                }
                 photometry.append({"Change in": f"Bright spots' flux, peak {peak}"} | fluxes)
     return quality, photometry
 
