@@ -30,8 +30,8 @@ def record(photons: np.ndarray, random: np.random.Generator) -> np.ndarray:
 def main() -> None:
     random = np.random.default_rng(0)
     frame = record(specimen((224, 224), random), random)
-    hot = random.random(frame.shape) < 0.003
-    frame[hot] += random.integers(200, 900, hot.sum(), "u2")
+    hot = random.random(frame.shape) < 0.004
+    frame[hot] += random.integers(90, 160, hot.sum(), "u2")
     tifffile.imwrite(HERE / "cells.tif", frame, compression="zlib")
     tifffile.imwrite(
         HERE / "cells-3d.tif",

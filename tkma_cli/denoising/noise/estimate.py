@@ -58,8 +58,10 @@ def _fit(planes: np.ndarray) -> Noise:
         return Noise(1.0, deviations**2, correlation)
     levels, gains = gain_curve(patches)
     power = patches.power / np.interp(patches.brightness, levels, gains)[:, None, None]
-    spectrum = noise_spectrum(find_quiet(replace(patches, power=power)))
-    return Noise(1.0, spectrum, correlation, np.append(0, patches.bands.frequencies), levels, gains)
+    quiet = find_quiet(replace(patches, power=power))
+    frequencies = np.append(0, patches.bands.frequencies)
+    spectrum = noise_spectrum(quiet)
+    return Noise(1.0, spectrum, correlation, frequencies, levels, gains, quiet.skewness)
 
 
 def _finest_detail(planes: np.ndarray) -> np.ndarray:

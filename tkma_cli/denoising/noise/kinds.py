@@ -105,7 +105,10 @@ def _with_dark_bias(transform: Anscombe, tiles: np.ndarray) -> Anscombe:
 
 
 def _group_levels(means: np.ndarray, fine: np.ndarray, has_read_noise: bool) -> list[np.ndarray]:
-    """Read noise moves a block's mean and not its variance, so levels that close are merged."""
+    """Read noise moves a block's mean and not its variance, so levels that close are merged.
+
+    That would leave too few in an image that is dark all over, which keeps them at some bias.
+    """
     first, *others = group_by_brightness(means, _MOST_LEVELS, _FEWEST_AT_LEVEL)
     groups = [first]
     for group in others:
@@ -114,7 +117,7 @@ def _group_levels(means: np.ndarray, fine: np.ndarray, has_read_noise: bool) -> 
             groups[-1] = np.append(groups[-1], group)
         else:
             groups.append(group)
-    return groups
+    return groups if len(groups) > 2 else [first, *others]
 
 
 def _variance_curve(blocks: Blocks, has_read_noise: bool) -> _Curve:

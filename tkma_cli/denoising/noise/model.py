@@ -30,6 +30,8 @@ class Noise:
     levels, gains
         At each level of brightness (the mean of the colours), the factor on the power. Three
         quarters of the image have a gain of at most 1.
+    skewness
+        Of its values. It is large at under a photon a pixel, where the noise is far from Gaussian.
     is_faint
         Whether it was estimated, and is so weak beside the image's contrast that it may be texture.
     """
@@ -40,6 +42,7 @@ class Noise:
     frequencies: np.ndarray = field(default_factory=lambda: np.zeros(1))
     levels: np.ndarray = field(default_factory=lambda: np.zeros(1))
     gains: np.ndarray = field(default_factory=lambda: np.ones(1))
+    skewness: float = 0.0
     is_faint: bool = False
 
     @classmethod

@@ -37,7 +37,7 @@ def choose_mu(
     probe = noise.draw(tiles[picked], np.random.default_rng(seed))
     in_sigmas = standard[picked] * min(scale / noise.sigma, _WIDEST_SPREAD)
     operator = "sweep" if values >= _SWEEP_VALUES else "gradient"
-    sure = Sure(in_sigmas, probe, tv, axis_weights, operator)
+    sure = Sure(in_sigmas, probe, tv, axis_weights, operator, noise.skewness)
     return noise.sigma * minimise(sure, _FIRST_GUESS * math.sqrt(noise.coarse_power), workers)
 
 

@@ -12,11 +12,10 @@ from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.solver import approximate
 from tkma_cli.runtime.threads import Workers
 
-# The share of the probe that the finite difference adds. A larger one overrates μ.
-_DIFFERENCE_STEP = 0.02
-# Values this far apart, as at a few photons a pixel, are mostly tied with their neighbours, and a
-# small step would see no response. Over this range of gaps the step grows to the whole probe.
-_COARSE_GAPS = (0.5, 1.5)
+# The share of the probe that the finite difference adds. A larger one overrates μ. But sparse
+# photons are mostly tied with their neighbours, and a small step would see no response: so the step
+# grows with the noise's skewness.
+_SKEWNESSES, _DIFFERENCE_STEPS = (0.5, 1.3), (0.02, 1.0)
 # In units of the noise. Beyond this, float32 would lose that step.
 _LARGEST = 2000.0
 # A tile's border has fewer neighbours than it has in the image, so it is not scored.
@@ -39,12 +38,12 @@ class Sure:
         tv: str,
         axis_weights: tuple[float, ...],
         operator: str,
+        skewness: float = 0.0,
     ) -> None:
         self._tv, self._axis_weights, self._operator = tv, axis_weights, operator
         middles = np.array([np.median(tile[np.isfinite(tile)]) for tile in tiles])
         tiles = np.clip((tiles.T - middles).T, -_LARGEST, _LARGEST)
-        gap = tiles[tiles > 0].min(initial=_LARGEST)
-        self._step = float(np.interp(gap, _COARSE_GAPS, (_DIFFERENCE_STEP, 1)))
+        self._step = float(np.interp(skewness, _SKEWNESSES, _DIFFERENCE_STEPS))
         # As one problem, the two take the same steps, and so differ by that step alone.
         self._pair = _join(np.concatenate([tiles, tiles + self._step * probe]))
         borders = [min(_BORDER, length // 8) for length in tiles.shape[2:]]
