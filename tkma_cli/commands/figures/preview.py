@@ -19,7 +19,7 @@ def check_preview(path: Path) -> None:
 
 def draw_preview(path: Path, scene: Scene, result: np.ndarray) -> None:
     """A picture too large to be drawn pixel for pixel gets an enlarged detail as well."""
-    viewer = Viewer(scene)
+    viewer = Viewer(scene, result)
     denoised = viewer.plane(result)
     # A pixel that is still missing holds the file's own no-data value.
     is_missing = np.isnan(viewer.noisy) & (denoised == viewer.plane(scene.picture.pixels))

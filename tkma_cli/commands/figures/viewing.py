@@ -17,11 +17,16 @@ class Viewer:
     A plane is (colours, rows, columns), in the file's units. All get the same black and white.
     """
 
-    def __init__(self, scene: Scene) -> None:
+    def __init__(self, scene: Scene, result: np.ndarray | None = None) -> None:
+        """A `result` sets the range, since hot pixels in the input would leave all else black."""
         self._layout, self._colour_space = scene.layout, scene.picture.colour_space
         self.noisy = self.plane(scene.pixels)
-        clean = self.noisy if scene.reference is None else self.plane(scene.reference.pixels)
-        self._black, self._white = _choose_range(thinned(clean), scene.picture.white)
+        clean = thinned(self.noisy)
+        if scene.reference is not None:
+            clean = thinned(self.plane(scene.reference.pixels))
+        elif result is not None:
+            clean = np.where(np.isfinite(clean), thinned(self.plane(result)), np.nan)
+        self._black, self._white = _choose_range(clean, scene.picture.white)
 
     @property
     def place(self) -> str:
