@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks import harness, table_data
 from tkma_cli import complete
 
-TABLES = ("penguins", "wine", "concrete", "breast cancer")
+TABLES = ("penguins", "wine", "concrete")
 SHAPES = ((10_000, 30), (100_000, 30), (200, 5_000))
 
 Row = dict[str, object]
