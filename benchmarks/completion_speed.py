@@ -17,7 +17,6 @@ import pyarrow.csv
 import scipy.sparse
 
 from benchmarks import harness
-from benchmarks.completion_accuracy import split_movielens
 from tkma_cli import complete
 from tkma_cli.completion.nuclear.lowrank import LowRank
 from tkma_cli.completion.observed import Observed, entries
@@ -31,28 +30,17 @@ LARGE_PENALTY, LARGE_RANK = 30, 50
 
 Row = dict[str, object]
 
-# Each reads a training and a test file, and prints what tkma's report would.
-_READ = """
-import json, sys, numpy as np, pandas as pd
+# Reads a training and a test file, and prints what tkma's report would.
+CMFREC = f"""
+import json, sys, cmfrec, numpy as np, pandas as pd
 train, test = (pd.read_csv(path) for path in sys.argv[1:3])
-scale = train.rating.min(), train.rating.max()
-"""
-_SCORE = """
-print(json.dumps({"test_rmse": float(np.sqrt(np.mean((test.rating - predicted) ** 2)))}))
-"""
-SVD_PLUS_PLUS = f"""{_READ}
-import surprise
-data = surprise.Dataset.load_from_df(train, surprise.Reader(rating_scale=scale))
-model = surprise.SVDpp(random_state=0, cache_ratings=True).fit(data.build_full_trainset())
-predicted = [model.predict(user, item).est for user, item in zip(test.user, test.item)]
-{_SCORE}"""
-CMFREC = f"""{_READ}
-import cmfrec
 model = cmfrec.CMF(k={LARGE_RANK}, lambda_={LARGE_PENALTY}, use_float=True, finalize_chol=False,
                    precompute_for_predictions=False, verbose=False)
 model.fit(train.set_axis(["UserId", "ItemId", "Rating"], axis=1))
-predicted = np.clip(model.predict(test.user.to_numpy(), test.item.to_numpy()), *scale)
-{_SCORE}"""
+predicted = model.predict(test.user.to_numpy(), test.item.to_numpy())
+errors = test.rating - np.clip(predicted, train.rating.min(), train.rating.max())
+print(json.dumps({{"test_rmse": float(np.sqrt(np.mean(errors**2)))}}))
+"""
 
 
 def as_sparse(observed: Observed) -> Any:
@@ -173,33 +161,25 @@ def write_ratings(count: int, train: Path, test: Path) -> None:
     pyarrow.csv.write_csv(table[count:], test)
 
 
-def command_rows(
-    work: str, files: list[Path], options: str, peer: str, script: str
-) -> Iterator[Row]:
-    ours = [*harness.TKMA, "complete", files[0], "--test", files[1], "--report", "-", "--quiet"]
-    commands = {"tkma": [*ours, *options.split()], peer: [sys.executable, "-c", script, *files]}
-    for name, command in commands.items():
-        done = harness.run_command(command)
-        yield {
-            "Whole command": work,
-            "Tool": name,
-            "Time": f"{done.seconds:.1f} s",
-            "Peak memory": f"{done.peak_bytes / 1e6:,.0f} MB",
-            "Test RMSE": f"{json.loads(done.stdout)['test_rmse']:.4f}",
-        }
-
-
-def whole_commands(data: Path) -> Iterator[Row]:
+def whole_commands() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        files = [Path(folder, "train.csv"), Path(folder, "test.csv")]
-        for ratings, path in zip(split_movielens(data), files, strict=True):
-            ratings.to_csv(path, index=False)
-        work = "MovieLens small, no options"
-        yield from command_rows(work, files, "", "Surprise SVD++", SVD_PLUS_PLUS)
-        write_ratings(count := 20_000_000, *files)
+        train, test = Path(folder, "train.csv"), Path(folder, "test.csv")
+        write_ratings(count := 20_000_000, train, test)
         options = f"--penalty {LARGE_PENALTY} --max-rank {LARGE_RANK}"
-        work = f"{count:,} generated ratings, `{options}`"
-        yield from command_rows(work, files, options, "cmfrec, its default 10 sweeps", CMFREC)
+        ours = [*harness.TKMA, "complete", train, "--test", test, "--report", "-", "--quiet"]
+        commands = {
+            "tkma": [*ours, *options.split()],
+            "cmfrec, its default 10 sweeps": [sys.executable, "-c", CMFREC, train, test],
+        }
+        for name, command in commands.items():
+            done = harness.run_command(command)
+            yield {
+                "Whole command": f"{count:,} generated ratings, `{options}`",
+                "Tool": name,
+                "Time": f"{done.seconds:.1f} s",
+                "Peak memory": f"{done.peak_bytes / 1e6:,.0f} MB",
+                "Test RMSE": f"{json.loads(done.stdout)['test_rmse']:.4f}",
+            }
 
 
 def noisy_matrix() -> Any:
@@ -218,7 +198,7 @@ def main() -> None:
     warnings.simplefilter("ignore", Caution)  # The rank cap binds, by design.
     publish("completion-scaling", scaling_rows())
     publish("completion-speed", equal_objective(noisy_matrix()))
-    publish("completion-commands", whole_commands(harness.shared_data()))
+    publish("completion-commands", whole_commands())
 
 
 if __name__ == "__main__":

@@ -12,6 +12,8 @@ from statistics import median
 ROOT = Path(__file__).resolve().parent.parent
 TKMA = [str(Path(sys.executable).with_name("tkma"))]
 
+Row = dict[str, object]
+
 
 def shared_data() -> Path:
     """The public data sets. Without them the benchmark is skipped."""

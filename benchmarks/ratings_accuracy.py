@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from benchmarks import harness
-from benchmarks.completion_accuracy import Row, split_movielens
+from benchmarks.harness import Row
 from tkma_cli import complete
 from tkma_cli.completion.synthetic import generate
 
@@ -19,6 +19,14 @@ PAGE = "benchmarks/ratings.md"
 LENGTH = 10
 LIKED = 4.0
 EASE_RIDGES = (30, 100, 200, 400, 800, 1600)
+
+
+def split_movielens(data: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Training and test ratings: every fifth line is held out."""
+    ratings = pd.read_csv(data / "ratings" / "movielens-small.csv").iloc[:, :3]
+    ratings.columns = ["user", "item", "rating"]
+    is_held = np.arange(len(ratings)) % 5 == 4
+    return ratings[~is_held], ratings[is_held]
 
 
 class Split:

@@ -13,8 +13,8 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from benchmarks import harness
-from benchmarks.completion_accuracy import Row, split_movielens
-from benchmarks.ratings_accuracy import PAGE, Split, bayesian_svd_plus_plus
+from benchmarks.harness import Row
+from benchmarks.ratings_accuracy import PAGE, Split, bayesian_svd_plus_plus, split_movielens
 from tkma_cli.completion.observed import entries
 
 TASTES = 12
