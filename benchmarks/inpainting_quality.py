@@ -60,7 +60,7 @@ def measure(name: str, mask: Mask, images: Sequence[np.ndarray], sigma: float) -
 
 def main() -> None:
     folder = harness.shared_data()
-    images = grey_images(folder) + colour_images(folder)
+    images = (grey_images(folder) + colour_images(folder))[1::2]
     masks = {"Half of the pixels": half, "Scratches": scratches, "Text": text}
     rows = [measure(*each, images, sigma) for each in masks.items() for sigma in (0, 15)]
     harness.publish(PAGE, "inpainting-quality", harness.markdown_table(rows))

@@ -14,8 +14,6 @@ from tkma_cli.denoising.tv.model import cosine_basis
 from tkma_cli.runtime.progress import Advance
 from tkma_cli.runtime.threads import SERIAL, Workers
 
-# The peak memory for each value of the image, beyond the arguments.
-WORK_BYTES = 64
 # With fewer patches to a group, covariances are too poor to improve on the guide.
 _SMALLEST_GROUP = 16
 # In units of the noise. Squares of larger values would be taken for the canvas's margins.
@@ -25,6 +23,8 @@ _FLAT_BELOW = 0.008
 # The weight of the guide's squared steps in that test.
 _ROUGHNESS = 20
 _AREA_EDGE = 31
+# The limit holds between local means, so it needs a margin to hold for a whole image.
+_LIMIT_SHARE = 0.95
 _LEAST_GAIN = 1e-4
 
 
@@ -122,13 +122,12 @@ def _keep_flat_areas(x: np.ndarray, tv: np.ndarray, gains: np.ndarray, canvas: C
 
     A group averages some hundred pixels, but total variation a whole flat area.
     """
-    for channel, guide in zip(x, tv, strict=True):
-        channel -= guide
-        squares, inside = np.square(channel), guide[canvas.inside]
-        squares[canvas.inside][..., 1:] += _ROUGHNESS * np.square(np.diff(inside))
-        power = canvas.local_mean(squares / gains, _AREA_EDGE)
-        channel *= 1 - np.square(_FLAT_BELOW / np.maximum(power, _FLAT_BELOW))
-        channel += guide
+    x -= tv
+    squares = np.square(x)
+    squares[canvas.inside][..., 1:] += _ROUGHNESS * np.square(np.diff(tv[canvas.inside]))
+    power = canvas.local_mean(squares.max(axis=0) / gains, _AREA_EDGE)
+    x *= 1 - np.square(_FLAT_BELOW / np.maximum(power, _FLAT_BELOW))
+    x += tv
 
 
 def _limit_change(change: np.ndarray, limit: np.ndarray, units: np.ndarray, canvas: Canvas) -> None:
@@ -137,4 +136,4 @@ def _limit_change(change: np.ndarray, limit: np.ndarray, units: np.ndarray, canv
         canvas.local_mean(mix_colours(units.T**2, each**2)[0], _AREA_EDGE)
         for each in (change, limit)
     )
-    change *= np.sqrt(np.clip(allowed / np.maximum(power, 1e-12), 0, 1))
+    change *= np.sqrt(np.clip(_LIMIT_SHARE * allowed / np.maximum(power, 1e-12), 0, 1))
