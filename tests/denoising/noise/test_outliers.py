@@ -78,3 +78,10 @@ def test_a_tile_needs_only_its_halo_and_keeps_missing_values(random):
 @pytest.mark.parametrize("image", [np.ones((1, 9, 9)), np.full((1, 9, 9), np.nan), np.eye(2)[None]])
 def test_an_image_with_nothing_in_it_has_no_outliers(image):
     assert not rule_for(image).find(image).any()
+
+
+@pytest.mark.parametrize("share", [0, 0.01])
+def test_clipped_noise_on_a_black_line_is_not_pepper(random, share):
+    clean = np.where(np.arange(192) == 90, 0, CLEAN / 2 + 100)
+    image = salted(random.normal(clean, 10).clip(0, 255), share, random)
+    assert (rule_for(image).find(image) & (image == 0))[..., 90].mean() < 0.1

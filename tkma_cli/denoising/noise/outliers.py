@@ -15,16 +15,19 @@ from tkma_cli.denoising.noise.sample import as_float
 HALO = 8
 # Opposite neighbours are four places apart.
 _RING = np.array([(0, 1), (1, 0), (1, 1), (1, -1), (0, -1), (-1, 0), (-1, -1), (-1, 1)])
+_NEAREST = abs(_RING).sum(axis=1) == 1
 _SQUARE = np.argwhere(np.ones((5, 5))) - 2
 # A spike exceeds its neighbours by this many standard deviations of the noise,
 _SPIKE_SIGMAS = 5.0
 # and by this many times as much as the highest of them exceeds the lower ones.
 _SPIKE_SHARPNESS = 3.0
+# A star's nearest neighbours exceed the diagonal ones by this share of its excess over them.
+_STAR_LIFT = 0.25
 # Where spikes are rare, a glint is as likely. Then this factor applies to whatever spread among the
 # neighbours is beyond the noise's own.
 _RARE_SHARPNESS, _RING_SPREAD = 16.0, 2.0
-# From this share of the pixels on, spikes are common.
-_DENSE_SHARE = 0.002
+# From this share of the pixels on, spikes are common, and fewer standard deviations will do.
+_DENSE_SHARE, _DENSE_SIGMAS = 0.001, 3.0
 # Salt or pepper needs this share of the pixels, and this many, alone and far from their neighbours.
 _IMPULSE_SHARE, _FEWEST_IMPULSES, _IMPULSE_SIGMAS = 0.0005, 4, 4.0
 # A straight run of this many equal values is a line.
@@ -51,7 +54,8 @@ class OutlierRule:
         values = as_float(image)
         found = np.zeros(image.shape, bool)
         for impulse in self.impulses:
-            found |= _scattered(values == impulse)
+            # Noise reaches the limit in dark or bright features too, and those are spared.
+            found |= (values == impulse) & _scattered(self.near(values, impulse))
         values[found] = np.nan
         return found | self._spikes(values, 1) | self._spikes(values, -1)
 
@@ -72,26 +76,36 @@ class OutlierRule:
         result[places] = np.where(np.isnan(filled), result[places], filled)
         return result, found
 
+    def near(self, values: np.ndarray, level: float) -> np.ndarray:
+        """The values that noise around `level` could give."""
+        return abs(values - level) <= 2 * self._sigma(np.array(level))
+
     def _sigma(self, level: np.ndarray) -> np.ndarray:
         return np.interp(level, self.levels, self.sigmas)
 
     def _spikes(self, values: np.ndarray, sign: int) -> np.ndarray:
         """The pixels far above their neighbours, or with a `sign` of −1 far below."""
-        signed = sign * values
-        padded, lowered = _pad(signed, 1, np.nan), signed - _SPIKE_SIGMAS * self.sigmas.min()
+        signed, sigmas = sign * values, _DENSE_SIGMAS if self.dense else _SPIKE_SIGMAS
+        padded, lowered = _pad(signed, 1, np.nan), signed - sigmas * self.sigmas.min()
         # A quick pass over every pixel leaves few for the full test.
         rivals = sum((_shift(padded, 1, *step) >= lowered).view(np.int8) for step in _RING)
         places = np.nonzero((rivals <= self.dense) & np.isfinite(values))
         ring = _gather(signed, places, _RING)
         low, sigma = _quantile(ring, 0.25), self._sigma(sign * _quantile(ring, 0.5))
+        lift = _quantile(ring[:, _NEAREST], 0.5) - _quantile(ring[:, ~_NEAREST], 0.5)
         descending = -np.sort(-ring, axis=1)
 
         def above(rank: int) -> np.ndarray:
             rival, mask = descending[:, rank], np.zeros(values.shape, bool)
-            least = np.maximum(_SPIKE_SIGMAS * sigma, _SPIKE_SHARPNESS * (rival - low))
-            if not self.dense:
-                least = np.maximum(least, _RARE_SHARPNESS * (rival - low - _RING_SPREAD * sigma))
-            mask[places] = (signed[places] - rival > least) & np.isfinite(descending[:, 2])
+            excess, spread = signed[places] - rival, rival - low
+            if self.dense:
+                # An edge spreads the neighbours too, but a star lifts the nearest four.
+                sharp = np.where(lift > _STAR_LIFT * excess, _SPIKE_SHARPNESS * spread, spread / 3)
+            else:
+                beyond_noise = spread - _RING_SPREAD * sigma
+                sharp = np.maximum(_SPIKE_SHARPNESS * spread, _RARE_SHARPNESS * beyond_noise)
+            least = np.maximum(sigmas * sigma, sharp)
+            mask[places] = (excess > least) & np.isfinite(descending[:, 2])
             return mask
 
         if not self.dense:
@@ -123,13 +137,13 @@ def fit_outliers(tiles: np.ndarray) -> OutlierRule:
     far = abs(residuals) > _IMPULSE_SIGMAS * rule._sigma(medians)
     impulses = []
     for extreme, sign in zip(extremes, (-1, 1), strict=True):
-        alone = ~_touches(tiles == extreme)[places][usable]
+        alone = ~_touches(rule.near(tiles, extreme))[places][usable]
         count = np.count_nonzero(far & alone & (values == extreme))
         # Noise with a long tail reaches the extreme too, but stops short of it more often.
         others = np.count_nonzero(far & (sign * residuals > 0) & (values != extreme))
         if count >= max(_IMPULSE_SHARE * len(values), _FEWEST_IMPULSES, others / 4):
             impulses.append(float(extreme))
-    spikes = replace(rule, dense=True).find(tiles) & ~np.isin(tiles, impulses)
+    spikes = rule.find(tiles) & ~np.isin(tiles, impulses)
     dense = spikes.sum() >= max(_DENSE_SHARE * len(values), _FEWEST_IMPULSES)
     return replace(rule, impulses=tuple(impulses), dense=bool(dense))
 
