@@ -192,7 +192,7 @@ def _announce(table: SheetTable) -> None:
     others = [(j, role) for j, role in enumerate(table.roles) if role not in ("number", "empty")]
     if others:
         names = abridge([f"{sheet.label(j)} ({role})" for j, role in others], 20)
-        note(f"Passing through: {names}. --columns and --ignore change that.")
+        note(f"Other columns: {names}. --columns and --ignore change that.")
     empty = [j for j in table.used_columns() if table.roles[j] == "empty"]
     if empty := [j for j in empty if j not in table.text_columns]:
         warn(
