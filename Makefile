@@ -7,8 +7,9 @@ TKMA := $(VENV)/bin/tkma
 READY := $(VENV)/.installed
 DEV_READY := $(VENV)/.installed-dev
 PEERS_READY := $(VENV)/.installed-peers
-BENCHMARKS ?= denoising_speed denoising_costs completion_speed denoising_quality \
-	completion_accuracy larger_than_memory
+BENCHMARKS ?= denoising_speed denoising_costs larger_than_memory best_speed completion_speed \
+	table_speed ratings_speed denoising_quality noise_estimate noise_kinds best_quality \
+	inpainting_quality completion_accuracy table_accuracy ratings_accuracy
 
 # Tests run shuffled, and another ORDER shuffles them otherwise.
 ORDER ?= 1
@@ -32,6 +33,7 @@ docs: | $(DEV_READY)
 
 examples: | $(DEV_READY)
 	$(PYTHON) -m docs.examples
+	$(PYTHON) -m docs.front_picture
 
 samples: | $(READY)
 	set -e; for script in sample_data/make_*.py; do $(PYTHON) $$script; done

@@ -117,4 +117,4 @@ def test_only_the_imputer_needs_scikit_learn():
     script = "import sys; sys.modules['sklearn'] = None; from tkma_cli import *; print('ok'); "
     command = [sys.executable, "-c", script + "from tkma_cli import Imputer"]
     done = subprocess.run(command, capture_output=True, text=True)
-    assert done.stdout == "ok\n" and 'pip install "tkma[sklearn]"' in done.stderr
+    assert done.stdout == "ok\n" and 'pip install ".[sklearn]"' in done.stderr

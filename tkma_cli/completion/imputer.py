@@ -17,7 +17,7 @@ try:
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
-        'tkma_cli.Imputer needs scikit-learn 1.6 or later. Run: pip install "tkma[sklearn]"'
+        'tkma_cli.Imputer needs scikit-learn 1.6 or later. Run pip install ".[sklearn]" in a clone.'
     ) from error
 
 
