@@ -15,10 +15,8 @@ from tkma_cli.denoising.patches.geometry import (
     Grouping,
     Rounds,
     long_axes,
-    mix_colours,
 )
 from tkma_cli.denoising.patches.passes import Shrinkage, find_groups, shrink_groups
-from tkma_cli.denoising.tv.model import cosine_basis
 from tkma_cli.engine.driver import Stop, run
 from tkma_cli.engine.methods import METHODS
 from tkma_cli.engine.operator import ArraySpace
@@ -28,11 +26,11 @@ from tkma_cli.runtime.threads import Workers
 # For a signal, a plane and a volume.
 _GROUPINGS = (
     Grouping((16,), 8, (64,), 32),
-    Grouping((6, 8), 8, (16, 16), 32),
+    Grouping((6, 8), 12, (16, 16), 32),
     Grouping((3, 4, 4), 5, (3, 4, 8), 32),
 )
 # The variance that the filter removes, as shares of the mean squared step between nearby pixels.
-_LEVELS = (0.4, 0.2, 0.1, 0.05)
+_LEVELS = (0.4, 0.25, 0.15, 0.09, 0.05)
 _NEARBY = 15
 _EVALUATIONS = 3
 # The image's range is scaled to this, which puts distances where the matching expects them.
@@ -42,29 +40,20 @@ _LEAST_VARIANCE = 1e-6
 
 @dataclass(frozen=True)
 class _FilterAndRestore(ArraySpace):
-    """T, on padded images. It filters the first `channels` of the opponent colours."""
+    """T, on padded images. It filters the brightness alone: the smooth fill does for colour."""
 
     holes: np.ndarray
     variances: np.ndarray
     groups: Rounds
     geometry: Geometry
-    channels: int
     workers: Workers
 
     def __call__(self, x: np.ndarray, /) -> np.ndarray:
-        basis = cosine_basis(len(x))[: self.channels]
-        changes = mix_colours(basis, x)
-        for channel in changes[:, None]:
-            channel -= shrink_groups(
-                channel,
-                channel,
-                self.variances,
-                self.groups,
-                self.geometry,
-                Shrinkage(),
-                self.workers,
-            )
-        return x - self.holes * mix_colours(basis.T, changes)
+        grey = x.mean(axis=0, keepdims=True)
+        filtered = shrink_groups(
+            grey, grey, self.variances, self.groups, self.geometry, Shrinkage(), self.workers
+        )
+        return x + self.holes * (filtered - grey)
 
 
 def complete_groups(
@@ -95,9 +84,10 @@ def complete_groups(
             for cells in geometry.references(3 * index)
         ]
         groups = find_groups(x.mean(axis=0, keepdims=True), geometry, references, workers)
-        # Colour varies more slowly than brightness, so its smooth fill needs only the last level.
-        channels = colours if level == _LEVELS[-1] else 1
-        T = _FilterAndRestore(holes, level * contrast + least, groups, geometry, channels, workers)
+        # The mean of the colours has 1 / colours of the variance of their orthonormal sum.
+        T = _FilterAndRestore(
+            holes, (level * contrast + least) / colours, groups, geometry, workers
+        )
         x = run(METHODS["tkma"], T, x, Stop(max_evals=_EVALUATIONS)).step.Tx
         advance(1 / len(_LEVELS))
     change = (x - first)[canvas.inside].reshape(start.shape).astype(start.dtype)

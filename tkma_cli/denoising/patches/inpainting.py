@@ -26,7 +26,7 @@ def inpaint(
     """
     advance = advance or (lambda _: None)
     unknown = holes | ~np.isfinite(image)
-    filled = fill_smoothly(image, unknown)
+    filled = fill_smoothly(image, unknown, workers)
     if best and holes.any() and np.isfinite(filled).all():
         from tkma_cli.denoising.patches.completion import complete_groups
 

@@ -5,18 +5,23 @@ from scipy import sparse
 from scipy.ndimage import binary_dilation
 from scipy.sparse.linalg import LinearOperator, cg
 
+from tkma_cli.runtime.threads import SERIAL, Workers
+
 # The weight of slopes beside curvature. It keeps a fill from overshooting in a wide hole.
 TENSION = 0.1
-_STEPS = 40
+_STEPS, _TOLERANCE = 40, 3e-4
 
 
-def fill_smoothly(image: np.ndarray, holes: np.ndarray) -> np.ndarray:
+def fill_smoothly(image: np.ndarray, holes: np.ndarray, workers: Workers = SERIAL) -> np.ndarray:
     """Minimise ‖Δu‖² + TENSION·‖∇u‖² over the holes, in each channel of (colours, *space).
 
     Other missing pixels are filled too. A channel with no known pixel becomes NaN.
     """
     filled = image.astype(np.result_type(image, np.float32))
-    for channel, unknown in zip(filled, holes | ~np.isfinite(filled), strict=True):
+    unknowns = holes | ~np.isfinite(filled)
+
+    def fill_channel(at: int) -> None:
+        channel, unknown = filled[at], unknowns[at]
         if unknown.all():
             channel[...] = np.nan
         elif unknown.any():
@@ -26,6 +31,8 @@ def fill_smoothly(image: np.ndarray, holes: np.ndarray) -> np.ndarray:
             scaled = np.where(unknown, 0, (channel / 2 - low / 2) / half_range).astype(np.float32)
             fill = _solve(scaled, unknown)[unknown].clip(0, 1).astype(filled.dtype)
             channel[unknown] = low * (1 - fill) + high * fill
+
+    workers.map(fill_channel, range(len(filled)))
     return filled
 
 
@@ -47,7 +54,7 @@ def _solve(image: np.ndarray, unknown: np.ndarray) -> np.ndarray:
 
     normal = LinearOperator((len(start),) * 2, lambda u: gradient(of_holes @ u), dtype=np.float32)
     target = -gradient(laplacian @ image.ravel())
-    image[unknown] = cg(normal, target, start, rtol=1e-5, maxiter=_STEPS)[0]
+    image[unknown] = cg(normal, target, start, rtol=_TOLERANCE, maxiter=_STEPS)[0]
     return image
 
 
