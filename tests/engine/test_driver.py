@@ -82,9 +82,11 @@ def test_the_clock_stands_still_for_the_watcher():
         time[0] += 1
         return contraction(x)
 
-    def watch(_):
+    def callback(_):
         time[0] += 100
 
     method, stop = choose_method("picard"), Stop(max_seconds=5)
-    ended = run(method, ArrayOperator(T), np.zeros(3), stop, watch=watch, clock=lambda: time[0])
+    ended = run(
+        method, ArrayOperator(T), np.zeros(3), stop, callback=callback, clock=lambda: time[0]
+    )
     assert (ended.status, ended.evaluations, ended.seconds) == ("limit", 5, 5)

@@ -26,7 +26,7 @@ from tkma_cli.completion.tables.table import Table
 from tkma_cli.runtime.errors import UsageError
 from tkma_cli.runtime.messages import note, warn
 
-Watching = Callable[[], AbstractContextManager[Callback | None]]
+OpenCallback = Callable[[], AbstractContextManager[Callback | None]]
 """Opens the display of the convex solve."""
 RowNamer = Callable[[int], str]
 
@@ -51,7 +51,7 @@ def fit(
 def complete_table(
     table: Table,
     options: Options,
-    watching: Watching = nullcontext,
+    open_callback: OpenCallback = nullcontext,
     name_row: RowNamer = _ROW_BY_POSITION,
 ) -> Completed:
     check_table_ranking(options.rank_by)
@@ -65,7 +65,7 @@ def complete_table(
         began = time.perf_counter()
         is_capped = (options.max_rank or np.inf) < observed.shape[1] and not options.ordered
         blends = options.best or not (options.is_stated or is_capped)
-        with watching() as callback:
+        with open_callback() as callback:
             result, selection = convex.solve(problem, callback, is_final=not blends)
         model = None
         if blends or options.intervals or options.round:
@@ -100,7 +100,7 @@ def complete_table(
 def complete_ratings(
     observed: Observed,
     options: Options,
-    watching: Watching = nullcontext,
+    open_callback: OpenCallback = nullcontext,
     name_row: RowNamer = _ROW_BY_POSITION,
 ) -> Completed:
     """Values that are all 1 are no ratings, unless a problem is stated on them."""
@@ -111,7 +111,7 @@ def complete_ratings(
         are_ones = not np.any(observed.values != 1)
         has_ratings = options.is_stated or not are_ones
         if has_ratings:
-            with watching() as callback:
+            with open_callback() as callback:
                 result, selection = convex.solve(problem, callback)
             result, predictor = _refine_ratings(problem, result, selection)
         elif options.intervals:

@@ -100,7 +100,7 @@ def solve(
         return Tx.astype(start.dtype, copy=False)
 
     record: History[np.ndarray] | None = History() if history else None
-    ended = run(chosen, ArrayOperator(apply), start, stop, watch=record)
+    ended = run(chosen, ArrayOperator(apply), start, stop, callback=record)
     return Solved(
         x=np.asarray(ended.step.x),
         status=ended.status,

@@ -99,13 +99,13 @@ def run(
     stop: Stop,
     *,
     accept: Callable[[Progress[V]], bool] | None = None,
-    watch: Callable[[Progress[V]], None] | None = None,
+    callback: Callable[[Progress[V]], None] | None = None,
     clock: Callable[[], float] = time.perf_counter,
 ) -> Run[V]:
     """Iterate until every tolerance given is met, a budget is spent, or the method diverges.
 
     `accept` is a problem's own tolerance, such as a certificate, and counts as solving time.
-    `watch` sees every step while the clock stands still. A diverged run keeps its last sound step.
+    `callback` sees every step while the clock stands still. A diverged run keeps its last sound step.
     """
     counted = _Counted(T, stop.max_evals)
     began = clock()
@@ -122,9 +122,9 @@ def run(
                 now, status = now or Progress(step, iteration, counted.calls, 0.0), "diverged"
                 break
             now = Progress(step, iteration, counted.calls, clock() - began)
-            if watch is not None:
+            if callback is not None:
                 paused = clock()
-                watch(now)
+                callback(now)
                 began += clock() - paused
             status = _verdict(now, stop, accept)
     assert now is not None

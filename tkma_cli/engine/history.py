@@ -10,7 +10,7 @@ Row = dict[str, float | None]
 
 
 class History(Generic[V]):
-    """A watcher for the driver. `statistics` adds a problem's own columns to each row."""
+    """A callback for the driver. `statistics` adds a problem's own columns to each row."""
 
     def __init__(
         self, statistics: Callable[[Progress[V]], Mapping[str, float | None]] | None = None

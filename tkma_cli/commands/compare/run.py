@@ -82,7 +82,7 @@ def run_configuration(
     recorder = _Recorder(setup)
     is_certified = False
 
-    def watch(now: Progress[Any]) -> None:
+    def callback(now: Progress[Any]) -> None:
         nonlocal is_certified
         recorder.record(now, keeps_history)
         # Here, and not in `accept`, so that the clock stands still for the certificate too.
@@ -94,7 +94,13 @@ def run_configuration(
     accept = (lambda _: is_certified) if compared.has_tolerance else None
     clock = _cpu_clock(compared.operator)
     ended = run(
-        configuration.method, setup.T, setup.start, stop, accept=accept, watch=watch, clock=clock
+        configuration.method,
+        setup.T,
+        setup.start,
+        stop,
+        accept=accept,
+        callback=callback,
+        clock=clock,
     )
     recorder.finish()
     spent = {"evaluations": ended.evaluations, "seconds": ended.seconds}

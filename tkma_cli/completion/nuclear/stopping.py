@@ -130,7 +130,7 @@ class Budget:
                 )
 
         accept = StoppingRule(T, tolerance, self.floor) if tolerance else None
-        ended = run(self.method, T, start, stop, accept=accept, watch=show)
+        ended = run(self.method, T, start, stop, accept=accept, callback=show)
         self.iterations += ended.iterations
         self.evaluations += ended.evaluations
         return ended

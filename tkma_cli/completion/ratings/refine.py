@@ -83,7 +83,7 @@ class Fitter:
                 sweep = Sweep(pattern, features, state, parts.weight_prior, learns_priors=learns)
                 stop = Stop(_TOLERANCE * math.sqrt(len(state.vector)), max_evals=sweeps)
                 ended = run(
-                    choose_method(method), sweep, state.vector, stop, watch=lambda _: advance(1)
+                    choose_method(method), sweep, state.vector, stop, callback=lambda _: advance(1)
                 )
                 state = state.with_vector(ended.step.Tx)
         model = VariationalModel.of(

@@ -63,7 +63,7 @@ class Noise:
         amplitudes = [np.interp(radius, self.frequencies, row) for row in self.spectrum**0.5]
         return np.square(amplitudes)
 
-    def draw(self, tiles: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def draw(self, tiles: np.ndarray, random: "np.random.Generator") -> np.ndarray:
         """Such noise for these tiles, in units of `sigma`.
 
         Only its phases are random, which lowers the variance of an estimate made with it.

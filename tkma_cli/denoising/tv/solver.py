@@ -253,5 +253,5 @@ def _run_phase(
     if options.tolerance is not None:
         aim = options.tolerance.tightened(_ESTIMATE_MARGIN)
         accept = CertifiedStop(problem.estimate, aim, stall=StallTest())
-    ended = run(options.method, problem, problem.start, stop, accept=accept, watch=callback)
+    ended = run(options.method, problem, problem.start, stop, accept=accept, callback=callback)
     return ended.step.Tx, before.then(Statistics.of(ended))

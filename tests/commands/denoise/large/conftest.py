@@ -53,7 +53,7 @@ def watch_tasks(monkeypatch):
     """Gives a list that collects each finished task, and calls `then` with it after each."""
     recording = WorkFolder.recording
 
-    def watch(then=lambda finished: None):
+    def callback(then=lambda finished: None):
         finished = []
 
         @contextmanager
@@ -70,4 +70,4 @@ def watch_tasks(monkeypatch):
         monkeypatch.setattr(WorkFolder, "recording", watched)
         return finished
 
-    return watch
+    return callback
