@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -69,8 +70,8 @@ def crop_sets(data: Path) -> Iterator[tuple[str, int, list[Pair]]]:
 
 
 def best_of(pair: Pair, tv: str) -> float:
-    options = {"tv": tv, "channel_axis": pair.channel_axis, "operator": "sweep"}
-    return best_score(pair, lambda mu: denoise(pair.noisy, mu, **options).image)
+    solve = partial(denoise, pair.noisy, tv=tv, channel_axis=pair.channel_axis, operator="sweep")
+    return best_score(pair, lambda mu: solve(mu).image)
 
 
 def shortfall(pair: Pair) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -64,7 +65,7 @@ def anscombe_bm3d(recorded: np.ndarray) -> np.ndarray:
     return (counts - READ_NOISE**2) * GAIN + OFFSET
 
 
-def tkma(**options: object) -> Callable[[np.ndarray], np.ndarray]:
+def tkma(**options: Any) -> Callable[[np.ndarray], np.ndarray]:
     return lambda noisy: denoise(noisy, **options).image
 
 

@@ -105,7 +105,7 @@ def run(
     """Iterate until every tolerance given is met, a budget is spent, or the method diverges.
 
     `accept` is a problem's own tolerance, such as a certificate, and counts as solving time.
-    `callback` sees every step while the clock stands still. A diverged run keeps its last sound step.
+    `callback` sees every step, and is not timed. A diverged run keeps its last sound step.
     """
     counted = _Counted(T, stop.max_evals)
     began = clock()

@@ -14,7 +14,11 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
-_WORD = r"(?:an)?isotropic|colour|gradient|sweep|fista|inertial-tkma|gaussian|photon|speckle|[TCZYXS]{2,}"
+# The words that may follow a flag as its value.
+_WORD = (
+    r"(?:an)?isotropic|colour|gradient|sweep|fista|inertial-tkma|gaussian|photon|speckle|float32"
+    r"|[TCZYXS]{2,}"
+)
 _FLAG = re.compile(
     rf"(?<![\w-])--(no-)?([a-z][a-z-]*)(?: (?:({_NUMBER}(?:,{_NUMBER})*)|({_WORD}))\b)?"
 )

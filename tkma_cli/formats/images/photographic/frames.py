@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from io import BytesIO
-from typing import Any
+from typing import Any, cast
 
 import imageio.v3 as imageio
 import numpy as np
@@ -19,7 +19,7 @@ class Frames:
     def __init__(self, file: bytes, budget: Budget, mode: str | None = None) -> None:
         try:
             # Named, since imageio would otherwise try every plugin that is installed.
-            self._file: Any = imageio.imopen(BytesIO(file), "r", plugin="pillow")
+            self._file = cast(Any, imageio.imopen(BytesIO(file), "r", plugin="pillow"))
         except OSError as error:
             raise Damaged("no valid header") from error
         self._mode = mode
