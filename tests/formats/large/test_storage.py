@@ -164,8 +164,12 @@ def test_a_bug_of_ours_is_not_called_damage(zarr, ramp, monkeypatch):
 
 @pytest.mark.parametrize("limit", [100, 2000, 16_000])
 @pytest.mark.parametrize("target", ["out.tif", "out.zarr"])
-def test_a_failed_write_gives_its_cause_and_leaves_nothing(convert, zarr, target, limit):
+def test_a_failed_write_gives_its_cause_and_leaves_nothing(
+    convert, zarr, monkeypatch, target, limit
+):
     resource = pytest.importorskip("resource")
+    # An import under the limit would leave half a .pyc file behind.
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
     values = np.random.default_rng(0).random((24, 64, 64), "f4")
     zarr.create_array("in.zarr", data=values, chunks=(1, 64, 64), compressors=None)
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
