@@ -1,6 +1,6 @@
 """Time of `complete --best` on ratings, beside myfm. Run as a module, from the checkout.
 
-With the argument `large`, it measures 20 million ratings instead, or with a number that many.
+With the argument `large`, it measures the memory on 20 million ratings; with a number, on that many.
 """
 
 import json
@@ -72,7 +72,6 @@ def large(folder: Path, count: int) -> list[Row]:
         {
             "`--best --top 10`": size,
             "Winner": "variational" if json.loads(cost.stdout)["refined"] else "plain",
-            "Seconds": f"{cost.seconds:.0f}",
             "Peak memory": f"{cost.peak_bytes / 1e9:.1f} GB",
         }
     ]
