@@ -1,6 +1,6 @@
 """Time of `complete --best` on ratings, beside myfm. Run as a module, from the checkout.
 
-With the argument `large`, it measures the memory on 20 million ratings; with a number, on that many.
+With the argument `large`, it measures the memory on 20 million ratings, or on a given number.
 """
 
 import json
