@@ -5,7 +5,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import BufferedRandom, BytesIO, FileIO, UnsupportedOperation
 from pathlib import Path
 from typing import BinaryIO, NoReturn, cast
@@ -73,6 +73,8 @@ def check_writable(path: Path, *, binary: bool = False) -> None:
             raise UsageError("Binary data is not sent to a terminal. Redirect it, or pass -o FILE.")
         return
     with _writing(path):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.stat()  # Since Python 3.14, the tests below hide errors such as an overlong name.
         if path.is_dir():
             raise InputError(f"{path}: cannot be written: it is a folder.")
         if path.exists() and not os.access(path, os.W_OK):

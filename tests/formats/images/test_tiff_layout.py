@@ -200,3 +200,12 @@ def test_an_uncompressed_image_is_never_copied(source, tmp_path, noise):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.1 * values.nbytes
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_geotiff_is_plain_pages_with_any_tifffile(tmp_path, rewrite, noise):
+    keys, scale = (1, 1, 0, 1, 1024, 0, 1, 2), (30.0, 30.0, 0.0)
+    extra = [(34735, "H", 8, keys), (33550, "d", 3, scale), (33922, "d", 6, (0.0,) * 6)]
+    tifffile.imwrite(tmp_path / "in.tif", noise((6, 7)), metadata=None, extratags=extra)
+    with tifffile.TiffFile(rewrite(tmp_path / "in.tif")) as tiff:
+        assert [tiff.pages[0].tags.valueof(code) for code in (34735, 33550)] == [keys, scale]

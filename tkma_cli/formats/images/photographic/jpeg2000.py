@@ -100,7 +100,7 @@ def write(pictures: Sequence[Picture], stream: BinaryIO, suffix: str, quality: i
     )
     boxes = dict(_split(bytes(file)))
     codestream = boxes.pop(b"jp2c")
-    if picture.alpha is not None:
+    if picture.alpha is not None and b"cdef" not in dict(_split(boxes[b"jp2h"])):
         # Each channel's index, its kind (1 is opacity), and the colour that it stands for.
         roles = [number for at in range(count - 1) for number in (at, 0, at + 1)]
         roles = [count, *roles, count - 1, 1, 0]

@@ -79,7 +79,7 @@ def _is_unlabelled(series: Sequence[TiffPageSeries]) -> bool:
     """Plain pages, or single pages that tifffile appended one by one."""
     if series[0].kind == "shaped" and len(series) > 1:
         return all(one.axes == one.keyframe.axes for one in series)
-    return series[0].kind in ("generic", "uniform")
+    return series[0].kind in ("generic", "uniform", "geotiff")
 
 
 def _miscounts_pages(tiff: TiffFile) -> bool:
