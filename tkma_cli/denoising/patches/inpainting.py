@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tkma_cli.denoising.patches.smooth import fill_smoothly
+from tkma_cli.denoising.patches.smooth import FINE, ROUGH, fill_smoothly
 from tkma_cli.runtime.progress import Advance
 from tkma_cli.runtime.threads import SERIAL, Workers
 
@@ -26,7 +26,7 @@ def inpaint(
     """
     advance = advance or (lambda _: None)
     unknown = holes | ~np.isfinite(image)
-    filled = fill_smoothly(image, unknown, workers)
+    filled = fill_smoothly(image, unknown, workers, ROUGH if best else FINE)
     if best and holes.any() and np.isfinite(filled).all():
         from tkma_cli.denoising.patches.completion import complete_groups
 

@@ -9,10 +9,14 @@ from tkma_cli.runtime.threads import SERIAL, Workers
 
 # The weight of slopes beside curvature. It keeps a fill from overshooting in a wide hole.
 TENSION = 0.1
-_STEPS, _TOLERANCE = 40, 3e-4
+_STEPS = 40
+# Relative residuals: for a final fill, and for one that is only a start.
+FINE, ROUGH = 1e-5, 3e-4
 
 
-def fill_smoothly(image: np.ndarray, holes: np.ndarray, workers: Workers = SERIAL) -> np.ndarray:
+def fill_smoothly(
+    image: np.ndarray, holes: np.ndarray, workers: Workers = SERIAL, tolerance: float = FINE
+) -> np.ndarray:
     """Minimise ‖Δu‖² + TENSION·‖∇u‖² over the holes, in each channel of (colours, *space).
 
     Other missing pixels are filled too. A channel with no known pixel becomes NaN.
@@ -29,19 +33,19 @@ def fill_smoothly(image: np.ndarray, holes: np.ndarray, workers: Workers = SERIA
             low, high = known.min(), known.max()
             half_range = high / 2 - low / 2 or 1
             scaled = np.where(unknown, 0, (channel / 2 - low / 2) / half_range).astype(np.float32)
-            fill = _solve(scaled, unknown)[unknown].clip(0, 1).astype(filled.dtype)
+            fill = _solve(scaled, unknown, tolerance)[unknown].clip(0, 1).astype(filled.dtype)
             channel[unknown] = low * (1 - fill) + high * fill
 
     workers.map(fill_channel, range(len(filled)))
     return filled
 
 
-def _solve(image: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+def _solve(image: np.ndarray, unknown: np.ndarray, tolerance: float) -> np.ndarray:
     """By conjugate gradients, from the answer at half the size. The image is 0 where unknown."""
     if not unknown.any():
         return image
     counts = _halve((~unknown).astype(np.float32))
-    coarse = _solve(_halve(image) / np.maximum(counts, 1), counts == 0)
+    coarse = _solve(_halve(image) / np.maximum(counts, 1), counts == 0, tolerance)
     start = coarse[tuple(place // 2 for place in np.nonzero(unknown))]
 
     near = binary_dilation(unknown)
@@ -54,7 +58,7 @@ def _solve(image: np.ndarray, unknown: np.ndarray) -> np.ndarray:
 
     normal = LinearOperator((len(start),) * 2, lambda u: gradient(of_holes @ u), dtype=np.float32)
     target = -gradient(laplacian @ image.ravel())
-    image[unknown] = cg(normal, target, start, rtol=_TOLERANCE, maxiter=_STEPS)[0]
+    image[unknown] = cg(normal, target, start, rtol=tolerance, maxiter=_STEPS)[0]
     return image
 
 
