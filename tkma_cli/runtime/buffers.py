@@ -35,7 +35,7 @@ class Buffers:
         try:
             memory = free.pop()
         except IndexError:
-            memory = _allocate(capacity)
+            memory = aligned_empty((capacity,), np.uint8).data
 
         def take_back(_: weakref.ref) -> None:
             del lent[id(memory)]
@@ -47,6 +47,9 @@ class Buffers:
         return flat.reshape(shape)
 
 
-def _allocate(capacity: int) -> memoryview:
-    memory = np.empty(capacity + _CACHE_LINE, np.uint8)
-    return memory[-memory.ctypes.data % _CACHE_LINE :].data
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An array that starts on a cache line, so that no SIMD load spans two of them."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from tkma_cli.completion.nuclear.cells import Cells, aligned_empty, padded_width
+from tkma_cli.completion.nuclear.cells import Cells, padded_width
 from tkma_cli.completion.nuclear.lowrank import LowRank
 from tkma_cli.completion.observed import blocks
 from tkma_cli.engine.operator import ArraySpace
 from tkma_cli.runtime import linalg
+from tkma_cli.runtime.buffers import aligned_empty
 
 # Dense work goes to the threads in pieces of about this many values.
 _PIECE = 1 << 17

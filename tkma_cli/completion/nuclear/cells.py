@@ -96,13 +96,5 @@ def _ratio(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
     return np.divide(a, b, out=np.zeros_like(b), where=b > 1e-100)
 
 
-def aligned_empty(shape: tuple[int, int], dtype: type[np.floating]) -> np.ndarray:
-    """An array that starts on a cache line, so that no SIMD load spans two of them."""
-    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
-
-
 def padded_width(rank: int, lanes: int) -> int:
     return max(-(-rank // lanes), 1) * lanes

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from tkma_cli.completion.nuclear import kernels
-from tkma_cli.completion.nuclear.cells import CG_STEPS, Residual, aligned_empty, padded_width
+from tkma_cli.completion.nuclear.cells import CG_STEPS, Residual, padded_width
 from tkma_cli.completion.observed import Observed
+from tkma_cli.runtime.buffers import aligned_empty
 from tkma_cli.runtime.lanes import WIDTH
 from tkma_cli.runtime.threads import SERIAL, Workers
 

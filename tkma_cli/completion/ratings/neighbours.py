@@ -9,9 +9,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from tkma_cli.completion.nuclear.cells import aligned_empty, padded_width
+from tkma_cli.completion.nuclear.cells import padded_width
 from tkma_cli.completion.observed import Observed, blocks
 from tkma_cli.completion.ratings.arrays import Stored
+from tkma_cli.runtime.buffers import aligned_empty
 from tkma_cli.runtime.threads import Workers
 
 # Only the most active users count towards a similarity, so that an item takes 256 bytes at most.

@@ -5,9 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from tkma_cli.completion.nuclear.cells import aligned_empty, padded_width
+from tkma_cli.completion.nuclear.cells import padded_width
 from tkma_cli.completion.observed import Observed, blocks
 from tkma_cli.runtime import linalg
+from tkma_cli.runtime.buffers import aligned_empty
 from tkma_cli.runtime.threads import Workers
 
 _POWER_STEPS = 3

@@ -12,9 +12,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from tkma_cli.completion.nuclear.cells import CG_STEPS, aligned_empty, padded_width
+from tkma_cli.completion.nuclear.cells import CG_STEPS, padded_width
 from tkma_cli.completion.ratings.pattern import Features, Pattern
 from tkma_cli.engine.operator import ArraySpace
+from tkma_cli.runtime.buffers import aligned_empty
 
 BIASES = 2
 # The Gamma prior of a line's noise weight counts for as much as this many ratings.

@@ -11,6 +11,7 @@ import numpy as np
 from tkma_cli.denoising.patches.filtering import filter_groups
 from tkma_cli.denoising.patches.geometry import RUN, Geometry, Rounds
 from tkma_cli.denoising.patches.matching import OUTSIDE, match_patches
+from tkma_cli.runtime.buffers import aligned_empty
 from tkma_cli.runtime.threads import Workers
 
 # The estimate's weight in the average, so that it stands where no patch falls.
@@ -52,7 +53,7 @@ def find_groups(
 
     def match(cell: np.ndarray) -> np.ndarray:
         groups = np.empty((len(cell), geometry.size), np.intp)
-        match_patches(image.ravel(), cell, *tables, _aligned(len(geometry.penalties)), groups)
+        match_patches(image.ravel(), cell, *tables, _aligned_zeros(len(geometry.penalties)), groups)
         return groups
 
     return [workers.map(match, cells) for cells in references]
@@ -74,7 +75,7 @@ def shrink_groups(
     """
     pixels = len(geometry.pixels)
     size, width = pixels + -pixels % 4, pixels + -pixels % RUN
-    noise = _aligned(size, width)
+    noise = _aligned_zeros(size, width)
     np.fill_diagonal(noise, 1)
     if correlation is not None:
         noise[:pixels, :pixels] = correlation
@@ -92,8 +93,8 @@ def shrink_groups(
 
     def shrink(cell: np.ndarray) -> None:
         # Spare rows take the excess of the last run, and of products in blocks of four rows.
-        stacks = _aligned(2, geometry.size + 4, width)
-        scratch = stacks, _aligned(3, size, width), _aligned(3, width)
+        stacks = _aligned_zeros(2, geometry.size + 4, width)
+        scratch = stacks, _aligned_zeros(3, size, width), _aligned_zeros(3, width)
         filter_groups(images, cell, patch, (noise, correlation is None), constants, scratch, totals)
 
     for cells in groups:
@@ -102,8 +103,7 @@ def shrink_groups(
     return sums
 
 
-def _aligned(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line: a vector that straddles two is slower."""
-    size = math.prod(shape)
-    room = np.zeros(size + 16, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][:size].reshape(shape)
+def _aligned_zeros(*shape: int) -> np.ndarray:
+    zeros = aligned_empty(shape, np.float32)
+    zeros.fill(0)
+    return zeros
