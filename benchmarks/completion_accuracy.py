@@ -4,11 +4,10 @@ import warnings
 from collections.abc import Iterator
 
 from benchmarks import harness
+from benchmarks.harness import Row
 from tkma_cli.completion.options import Options
 from tkma_cli.completion.pipeline import fit
 from tkma_cli.completion.synthetic import generate
-
-Row = dict[str, object]
 
 
 def generated_rows() -> Iterator[Row]:

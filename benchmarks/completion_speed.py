@@ -17,6 +17,7 @@ import pyarrow.csv
 import scipy.sparse
 
 from benchmarks import harness
+from benchmarks.harness import Row
 from tkma_cli import complete
 from tkma_cli.completion.nuclear.lowrank import LowRank
 from tkma_cli.completion.observed import Observed, entries
@@ -28,7 +29,6 @@ SIDE, FRACTION = 5000, 0.02
 ROUNDS = 5
 LARGE_PENALTY, LARGE_RANK = 30, 50
 
-Row = dict[str, object]
 
 # Reads a training and a test file, and prints what tkma's report would.
 CMFREC = f"""

@@ -12,14 +12,12 @@ import numpy as np
 import skimage.io
 
 from benchmarks import pictures
-from benchmarks.harness import TKMA, markdown_table, publish, race, run_command
+from benchmarks.harness import TKMA, Row, markdown_table, publish, race, run_command
 from tkma_cli import denoise
 from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.sweep import SweepProblem
 from tkma_cli.engine.methods import choose_method
 from tkma_cli.runtime.threads import SERIAL, Workers
-
-Row = dict[str, object]
 
 PEER_SCRIPT = """
 import sys

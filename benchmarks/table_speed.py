@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import harness, table_data
+from benchmarks.harness import Row
 from tkma_cli import complete
 
 TABLES = ("penguins", "wine", "concrete")
 SHAPES = ((10_000, 30), (100_000, 30), (200, 5_000))
-
-Row = dict[str, object]
 
 
 def beside_miss_forest(name: str) -> Row:
