@@ -3,8 +3,6 @@
 LLVM vectorises a plain loop only after checking, at run time, that its arrays do not overlap, and
 gives up on loops over many arrays. Lanes need no check and no remainder loop, and LLVM lowers them
 to whatever vectors the processor has. They support + − × ÷ among themselves and with scalars.
-
-Numba's disk cache does not see edits to this file: delete the `*.nbi` files after one.
 """
 
 import operator
@@ -155,16 +153,6 @@ def total(_: Any, value: Any) -> Any:
         return builder.extract_element(lanes, _INT(0))
 
     return value.dtype(value), build
-
-
-@intrinsic
-def where_known(_: Any, test: Any, known: Any, otherwise: Any) -> Any:
-    """`known` where `test` is not NaN, and `otherwise` where it is."""
-
-    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("ord", args[0], args[0]), *args[1:])
-
-    return known(test, known, otherwise), build
 
 
 def _lanewise(emit: Callable[..., Any]) -> Any:

@@ -47,9 +47,9 @@ def _relax_edges(
     here = load_as(u, at, step)
     for a in range(len(along)):
         there, old = load_as(u, at - before[a], step), load_as(p, a * u.size + at, step)
-        slope = here - there
+        # Keeping `old` by a choice would compile to a masked store, which is slow on AMD's Zen.
+        slope = nan_to_zero(here - there)
         new = lanes.maximum(lanes.minimum(old + slope * (step * (1 / along[a])), 1), -1)
-        new = lanes.where_known(slope, new, old)
         store(p, a * u.size + at, new)
         here += (new - old) * -along[a]
         store(u, at - before[a], there + (new - old) * along[a])
@@ -74,9 +74,9 @@ def _relax_ball(
     for c in range(len(across)):
         here = load_as(u, c * size + at, step)
         for a in range(len(along)):
-            slope = here - load_as(u, c * size + at - before[a], step)
+            slope = nan_to_zero(here - load_as(u, c * size + at - before[a], step))
             old = load_as(p, a * u.size + c * size + at, step)
-            new = lanes.where_known(slope, old + slope * (step * (along[a] * across[c])), old)
+            new = old + slope * (step * (along[a] * across[c]))
             moved[c * len(along) + a] = new
             squared += new * new
     shrink = lanes.minimum(lanes.inverse_sqrt(squared) * radius, 1)
