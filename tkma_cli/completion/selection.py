@@ -17,7 +17,7 @@ from tkma_cli.completion.problem import Problem
 from tkma_cli.completion.ratings.validation import split
 from tkma_cli.completion.scaling import Factors, Scaling
 from tkma_cli.engine.driver import Stop
-from tkma_cli.engine.methods import choose_method
+from tkma_cli.engine.methods import QUICKEST
 
 # Penalties as shares of ‖P(A)‖₂. The small ones, which only exact data needs, are further apart.
 _PENALTIES = np.append(0.7 ** np.arange(10), 0.7**9 * 0.5 ** np.arange(1, 11))
@@ -156,7 +156,7 @@ class _Search:
 
 def _solver(problem: Problem, cells: Observed, scaling: Scaling, cap: int | None) -> Solver:
     """The quickest solver, so a selection does not depend on the user's method or stopping rule."""
-    options = replace(problem.options, method=choose_method("fista"), stop=Stop(), max_rank=cap)
+    options = replace(problem.options, method=QUICKEST, stop=Stop(), max_rank=cap)
     return SweepSolver(scaling.standardise(cells), options, np.float32, problem.workers)
 
 

@@ -29,12 +29,13 @@ from tkma_cli.denoising.stages.outliers import replace_outliers
 from tkma_cli.denoising.stages.stabilising import stabilise
 from tkma_cli.denoising.stages.views import Marked, Mask, View, split_mosaic
 from tkma_cli.denoising.tv.gradient import choose_step
+from tkma_cli.denoising.tv.large_weight import exceeds_range, extremes, sampled_extremes
 from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.options import SolverOptions
-from tkma_cli.denoising.weight.selection import choose_mu
+from tkma_cli.denoising.weight.selection import choose_mu, quickest_operator
 from tkma_cli.denoising.workspace import Workspace, store
 from tkma_cli.runtime.errors import InputError
-from tkma_cli.runtime.messages import note
+from tkma_cli.runtime.messages import note, warn
 from tkma_cli.runtime.threads import Workers
 
 # Where rounding could matter: the RMS change, in steps of an integer type, is below this.
@@ -64,6 +65,8 @@ def run(
     x, stabilisers = stabilise(noisy, options, workspace)
     is_stabilised, seconds = x is not noisy, time.perf_counter() - began
     models, noises = choose_models(x, options, solver, not (is_stabilised or has_planes))
+    if options.mu is not None and not is_stabilised:
+        _check_units(min(options.mu), image, workspace)
 
     began = time.perf_counter()
     if has_holes := mask is not None or options.fill_missing:
@@ -135,12 +138,10 @@ def choose_models(
     if options.mu is not None and (options.keeps_values or not options.best):
         return [RofModel(tv, mu or 0.0, x.axis_weights) for mu in weights], []
     models, noises = [], []
-    values, sigmas = (
-        math.prod(x.layout.shape) // channels,
-        per_channel("--sigma", options.sigma, channels),
-    )
+    operator = quickest_operator(math.prod(x.layout.shape) // channels, solver.operator)
+    sigmas = per_channel("--sigma", options.sigma, channels)
     with Workers(solver.threads) as workers:
-        choose = partial(choose_mu, values=values, seed=options.seed, workers=workers)
+        choose = partial(choose_mu, operator=operator, seed=options.seed, workers=workers)
         for channel, mu in enumerate(weights):
             tiles = sample_tiles(x.frames(channel), options.seed)
             noises.append(
@@ -169,6 +170,19 @@ def _split_if_mosaic(x: Stack, options: Options) -> Stack:
         return x
     note("Found a raw Bayer mosaic, and took its four planes as colours. --axes turns that off.")
     return split_mosaic(x)
+
+
+def _check_units(mu: float, image: Stack, workspace: Workspace) -> None:
+    """A sample settles the usual case."""
+    if not exceeds_range(mu, sampled_extremes(image.frame(0, 0))):
+        return
+    ends = workspace.scan("finding the range", extremes, image.values)
+    if exceeds_range(mu, ends) and len(set(ends)) > 1:
+        warn(
+            f"--mu {mu:g} dwarfs the range of the image's values, {min(ends):.3g} to "
+            f"{max(ends):.3g}, so the result will be nearly flat. μ is in the image's own units, "
+            "and is usually near the noise's level. Without --mu it is chosen for you."
+        )
 
 
 def _find_hints(x: Stack, options: Options) -> list[str]:

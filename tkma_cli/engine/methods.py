@@ -164,6 +164,9 @@ METHODS = {
     )
 }
 
+# For solves that the user does not see.
+QUICKEST = METHODS["fista"]
+
 _VALID: dict[str, dict[str, float]] = {
     "t": {"above": 0, "below": 1},
     "relax": {"above": 0, "at_most": 1},

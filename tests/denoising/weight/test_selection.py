@@ -27,7 +27,7 @@ def choose(*frames, tv="isotropic", sigma=None):
     weights = (1.0,) * (len(frames[0].shape) - 1)
     tiles = sample_tiles(frames)
     noise = estimate_noise(tiles, sigma)
-    return Choice(choose_mu(tiles, noise, tv, weights, values=tiles.size), noise.sigma)
+    return Choice(choose_mu(tiles, noise, tv, weights), noise.sigma)
 
 
 def white(clean, sigma=20):
@@ -213,7 +213,7 @@ import sys, numpy as np
 from tkma_cli.denoising.noise.estimate import estimate_noise
 from tkma_cli.denoising.weight.selection import choose_mu
 noisy = np.random.default_rng(0).normal(size=(1, 3, 256, 256))
-assert choose_mu(noisy, estimate_noise(noisy), "colour", (1.0, 1.0), values=noisy.size) > 0
+assert choose_mu(noisy, estimate_noise(noisy), "colour", (1.0, 1.0)) > 0
 assert not {"numba", "scipy"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

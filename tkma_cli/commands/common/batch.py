@@ -1,9 +1,10 @@
 """Many inputs in one run: where each result goes, and going on past a bad file."""
 
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from glob import glob
 from itertools import count
 from pathlib import Path
@@ -17,6 +18,8 @@ from tkma_cli.runtime.errors import InputError, UsageError
 from tkma_cli.runtime.messages import note
 
 Record = Mapping[str, Any]
+# A job's status, and its rows of the report.
+Outcome = tuple[int, Sequence[Record]]
 
 
 @dataclass(frozen=True)
@@ -66,18 +69,20 @@ def check_distinct(
 
 def run_jobs(
     jobs: Sequence[Job],
-    work: Callable[[Job], tuple[int, Sequence[Record]]],
+    work: Callable[[Job], Outcome],
     display: Display,
     report: Path | None,
-) -> int:
-    """Do each job, write the report, and return the worst status."""
+    processes: int = 1,
+) -> tuple[int, list[Record]]:
+    """Do each job and write the report. Returns the worst status, and the report."""
     statuses: list[int] = []
     records: list[Record] = []
     several = len(jobs) > 1
+    outcomes = _outcomes(partial(_attempt, work) if several else work, jobs, processes, display)
+    bar = display.bar("Files", len(jobs)) if several else nullcontext(float)
     try:
-        with display.bar("Files", len(jobs)) if several else nullcontext(float) as advance:
-            for job in jobs:
-                status, new_records = _attempt(work, job) if several else work(job)
+        with bar as advance, closing(outcomes):
+            for status, new_records in outcomes:
                 statuses.append(status)
                 records += new_records
                 advance(1)
@@ -86,13 +91,22 @@ def run_jobs(
             write_report(report, records)
     if failed := sum(status in (BAD_INPUT, BAD_USAGE) for status in statuses):
         complain(f"{failed} of {len(jobs)} files failed.", "Warning")
-        return BAD_INPUT
-    return TOLERANCE_NOT_MET if TOLERANCE_NOT_MET in statuses else DONE
+        return BAD_INPUT, records
+    return TOLERANCE_NOT_MET if TOLERANCE_NOT_MET in statuses else DONE, records
 
 
-def _attempt(
-    work: Callable[[Job], tuple[int, Sequence[Record]]], job: Job
-) -> tuple[int, Sequence[Record]]:
+def _outcomes(
+    work: Callable[[Job], Outcome], jobs: Sequence[Job], processes: int, display: Display
+) -> Generator[Outcome, None, None]:
+    if processes == 1:
+        yield from map(work, jobs)
+    else:
+        from tkma_cli.commands.common.processes import in_processes
+
+        yield from in_processes(work, jobs, processes, display.quiet)
+
+
+def _attempt(work: Callable[[Job], Outcome], job: Job) -> Outcome:
     try:
         return work(job)
     except (InputError, UsageError, MemoryError) as error:

@@ -30,7 +30,7 @@ def _console() -> "Console":
     return Console(stderr=True, markup=False, highlight=False, emoji=False)
 
 
-def _print(line: str) -> None:
+def print_line(line: str) -> None:
     try:
         sys.stderr.write(f"{line}\n")
     except OSError:
@@ -39,7 +39,7 @@ def _print(line: str) -> None:
 
 def complain(text: str, kind: str = "Error") -> None:
     """One line that `--quiet` does not silence."""
-    _print(f"{kind}: {' '.join(text.splitlines())}")
+    print_line(f"{kind}: {' '.join(text.splitlines())}")
 
 
 def complain_of_bug(error: Exception) -> None:
@@ -100,11 +100,14 @@ class Display:
 
     def __init__(self, quiet: bool) -> None:
         self.quiet = quiet
-        self._on_terminal = sys.stderr.isatty()
+
+    @property
+    def _on_terminal(self) -> bool:
+        return sys.stderr.isatty()
 
     def say(self, text: str) -> None:
         if not self.quiet:
-            _print(text)
+            print_line(text)
 
     @contextmanager
     def listening(self) -> Iterator["Display"]:

@@ -43,7 +43,7 @@ class Completer:
             jobs = paths.plan(inputs)
             if self.asked.model is not None:
                 self.loaded = Loaded.read(self.asked.model, self.options)
-            return run_jobs(jobs, partial(self._complete, paths), self.display, paths.report)
+            return run_jobs(jobs, partial(self._complete, paths), self.display, paths.report)[0]
 
     def _complete(self, paths: Paths, job: Job) -> tuple[int, list[Record]]:
         display = self.display

@@ -11,7 +11,7 @@ from tkma_cli.commands.common.batch import Job, Record, check_distinct, plan_job
 from tkma_cli.commands.common.display import Display, complain
 from tkma_cli.commands.common.options import MethodOptions, RunOptions, StopOptions
 from tkma_cli.commands.common.status import DONE, TOLERANCE_NOT_MET
-from tkma_cli.commands.denoise import summary
+from tkma_cli.commands.denoise import folders, summary
 from tkma_cli.commands.denoise.input import make_options, read_scenes, score
 from tkma_cli.commands.denoise.options import (
     ImageOptions,
@@ -24,6 +24,7 @@ from tkma_cli.denoising import pipeline
 from tkma_cli.denoising.result import Result
 from tkma_cli.denoising.tv.monitor import table_row
 from tkma_cli.denoising.tv.options import SolverOptions
+from tkma_cli.denoising.tv.solver import WHOLE_BYTES
 from tkma_cli.denoising.workspace import InMemory
 from tkma_cli.engine.driver import Stop
 from tkma_cli.engine.methods import choose_method
@@ -33,8 +34,8 @@ from tkma_cli.outofcore.masks import read_mask
 from tkma_cli.outofcore.route import InBlocks, Resources, parse_memory, read_if_it_fits
 from tkma_cli.runtime.errors import UsageError
 
-# Working memory for each value: of a solve in tiles, of one of the whole image, and of scoring.
-_TILED_BYTES, _WHOLE_BYTES, _SCORING_BYTES = 20, 160, 120
+# Working memory for each value: of a solve in tiles, and of scoring.
+_TILED_BYTES, _SCORING_BYTES = 20, 120
 # And for each float32 image that a stage keeps.
 _COPY_BYTES = 4
 
@@ -61,6 +62,7 @@ class Denoiser:
             dtype=self.outputs.dtype,
             hints=not self.run.quiet,
         )
+        self.resources = Resources(parse_memory(self.large.memory), self.large.scheduler, threads)
         self.solver = SolverOptions(
             choose_method(
                 method.method, t=method.t, s=method.s, alpha=method.alpha, relax=method.relax
@@ -70,10 +72,10 @@ class Denoiser:
             Stop(stop.tol, stop.max_iter, stop.max_evals),
             self.image.max_error,
             threads,
+            self.resources.memory,
         )
-        self.resources = Resources(parse_memory(self.large.memory), self.large.scheduler, threads)
         self.display = Display(self.run.quiet)
-        self._best_would_help = False
+        self._hinted: Sequence[Job] = ()
 
     def denoise_all(self, inputs: Sequence[Path]) -> int:
         with self.display.listening():
@@ -89,10 +91,28 @@ class Denoiser:
                 from tkma_cli.commands.figures.preview import check_preview
 
                 check_preview(self.outputs.preview)
-            status = run_jobs(jobs, self._denoise, self.display, self.run.report)
-            if self._best_would_help:
+            processes = self._prepare_for(jobs)
+            status, records = run_jobs(
+                jobs, self._denoise, self.display, self.run.report, processes
+            )
+            if any(map(self._best_would_help, records)):
                 self.display.say(summary.BEST)
             return status
+
+    def _prepare_for(self, jobs: Sequence[Job]) -> int:
+        """Choose the operator and the threads for this many files. Returns the processes."""
+        self._hinted = jobs[: folders.HINTED_FILES]
+        if self.solver.allows_tiles and folders.repay_loading(jobs):
+            self.solver = replace(self.solver, operator="sweep")
+        processes = folders.count_processes(jobs, self.resources)
+        if processes > 1:
+            self.solver = replace(self.solver, threads=1)
+            _ = self._mask  # Read here, once: it may come from standard input.
+        return processes
+
+    def _best_would_help(self, record: Record) -> bool:
+        has_changed = np.any(record["mu"]) or self.stages.mask is not None
+        return bool(has_changed) and not record["refined"]
 
     @cached_property
     def _mask(self) -> np.ndarray | None:
@@ -130,11 +150,12 @@ class Denoiser:
             np.full(one.pixels.shape, np.nan) if self._is_scored else one.pixels for one in pictures
         ]
         solver, results = self.solver.shared_by(len(scenes)), []
+        options = self.options if job in self._hinted else replace(self.options, hints=False)
         with self.display.table() as table:
             for scene, values in zip(scenes, outs, strict=True):
                 x, out = scene.stack(scene.pixels), scene.stack(values)
                 workspace = InMemory(solver.threads, table, scene.reference, out)
-                results.append(pipeline.run(x, out, self.options, solver, workspace, self._mask))
+                results.append(pipeline.run(x, out, options, solver, workspace, self._mask))
             result, scores = Result.join(results), score(scenes, outs)
             last_row = table_row(result.solution.statistics, result.solution.certificate)
             table.show(last_row | {"PSNR": scores["psnr"]} if scores else last_row)
@@ -153,7 +174,7 @@ class Denoiser:
         return self.image.reference is not None or self.image.add_noise is not None
 
     def _bytes_per_value(self) -> int:
-        solving = _TILED_BYTES if self.solver.allows_tiles else _WHOLE_BYTES
+        solving = _TILED_BYTES if self.solver.allows_tiles else WHOLE_BYTES
         copies = self.options.count_copies(self.stages.mask is not None)
         return max(solving + _COPY_BYTES * copies, _SCORING_BYTES * self._is_scored)
 
@@ -163,8 +184,6 @@ class Denoiser:
         self.display.say(summary.describe(target, result, scores))
         for hint in dict.fromkeys(result.hints):
             self.display.say(hint)
-        has_changed = any(model.mu for model in result.models) or self.stages.mask is not None
-        self._best_would_help |= has_changed and not result.refined
         names = {"input": str(job.source), "output": str(job.target)}
         records: list[Record] = [{**names, **result.report(), **scores}]
         budget_only = self.stop.is_budget_only and self.image.max_error is None

@@ -69,7 +69,8 @@ class Noise:
         Only its phases are random, which lowers the variance of an estimate made with it.
         """
         planes = to_planes(tiles)
-        phases = np.exp(1j * np.angle(np.fft.fft2(random.standard_normal(planes.shape))))
+        phases = np.fft.fft2(random.standard_normal(planes.shape))
+        phases *= 1 / abs(phases)
         phases = np.einsum("kc,pcyx->pkyx", linalg.cholesky(self.correlation), phases)
         shaped = np.fft.ifft2(phases * np.sqrt(self.power(planes.shape[2:])), norm="ortho").real
         gain = np.interp(local_brightness(planes), self.levels, self.gains)

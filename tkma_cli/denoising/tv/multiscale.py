@@ -13,8 +13,9 @@ from tkma_cli.denoising.tv.certificate import CertifiedStop, Tolerance
 from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.problem import DualProblem
 from tkma_cli.engine.driver import Stop, run
-from tkma_cli.engine.methods import Method
+from tkma_cli.engine.methods import QUICKEST
 
+# Poses a problem, from a start, for the quickest method.
 MakeProblem = Callable[[np.ndarray, RofModel, np.ndarray | None], DualProblem]
 
 # By the number of axes: the ratio of μ to the mean difference between neighbours from which a
@@ -25,7 +26,7 @@ _LEVEL = Stop(max_evals=256)
 
 
 def coarse_start(
-    x: np.ndarray, model: RofModel, method: Method, make_problem: MakeProblem, level: int = 0
+    x: np.ndarray, model: RofModel, make_problem: MakeProblem, level: int = 0
 ) -> np.ndarray | None:
     """A dual to start from, or None where that would not pay."""
     strongest = max(model.axis_weights)
@@ -33,25 +34,22 @@ def coarse_start(
         length >= _SHORTEST_HALVED and 2 * weight > strongest
         for length, weight in zip(x.shape[1:], model.axis_weights, strict=True)
     ]
-    if not any(halved) or not model.mu >= _STRONG[len(halved)] * 2**level * _roughness(x):
+    if not any(halved) or not model.mu >= _STRONG[len(halved)] * 2**level * roughness(x):
         return None
     small = _shrink(x, halved)
     if not np.isfinite(small).all():
         return None
     weights = (w / 2 if half else w for w, half in zip(model.axis_weights, halved, strict=True))
     coarser = replace(model, axis_weights=tuple(weights))
-    problem = make_problem(
-        small, coarser, coarse_start(small, coarser, method, make_problem, level + 1)
-    )
-    ended = run(
-        method, problem, problem.start, _LEVEL, accept=CertifiedStop(problem.estimate, Tolerance())
-    )
+    problem = make_problem(small, coarser, coarse_start(small, coarser, make_problem, level + 1))
+    certified = CertifiedStop(problem.estimate, Tolerance())
+    ended = run(QUICKEST, problem, problem.start, _LEVEL, accept=certified)
     if ended.status == "diverged":
         return None
     return _enlarge(problem.dual(ended.step.Tx), halved, x.shape)
 
 
-def _roughness(x: np.ndarray) -> float:
+def roughness(x: np.ndarray) -> float:
     """The mean difference between neighbours along the longest axis, on a few lines."""
     lines = np.moveaxis(x, 1 + int(np.argmax(x.shape[1:])), -1)
     sample = lines[(*(slice(None, None, length // 8 + 1) for length in lines.shape[:-1]),)]

@@ -22,6 +22,7 @@ class SolverOptions:
     stop: Stop = field(default_factory=Stop)
     max_error: float | None = None
     threads: int | None = None
+    memory: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("--operator", self.operator, OPERATORS)

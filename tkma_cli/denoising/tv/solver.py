@@ -14,25 +14,36 @@ from tkma_cli.denoising.tv.certificate import (
     StallTest,
 )
 from tkma_cli.denoising.tv.gradient import GradientProblem, choose_step
+from tkma_cli.denoising.tv.large_weight import (
+    constant_start,
+    exceeds_range,
+    extremes,
+    sampled_extremes,
+)
 from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.monitor import Monitor
-from tkma_cli.denoising.tv.multiscale import coarse_start
+from tkma_cli.denoising.tv.multiscale import coarse_start, roughness
 from tkma_cli.denoising.tv.options import SolverOptions
 from tkma_cli.denoising.tv.problem import DualProblem
 from tkma_cli.denoising.tv.statistics import Statistics
 from tkma_cli.denoising.tv.tiling.tiles import tile_size
 from tkma_cli.engine.driver import Progress, Status, Stop, run
-from tkma_cli.engine.methods import choose_method
+from tkma_cli.engine.methods import QUICKEST
 from tkma_cli.runtime.buffers import keep_freed_memory
+from tkma_cli.runtime.memory import fits_in_memory
 from tkma_cli.runtime.rounding import write_known
 from tkma_cli.runtime.threads import SERIAL, Workers
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+# The working memory for each value of a solve that is not in tiles.
+WHOLE_BYTES = 160
 # NumPy evaluates T on about this many values in the time that Numba takes to load.
 _LOADING_COST = 10**8
 _USUAL_EVALUATIONS = 250
-# Up to this many values in all, `auto` never loads Numba.
-_SMALL = 2**14
+# Up to this many values in all, `auto` never loads Numba. The second is for a μ above their range.
+_SMALL, _TINY = 2**14, 2**13
+# The most that a start for such a μ may take, for each pixel of the image's side.
+_START_EVALUATIONS = 16
 # The final certificate, in float64, differs a little from the estimate that stopped the run.
 _ESTIMATE_MARGIN = 0.995
 
@@ -80,11 +91,15 @@ class Solution:
 
 @dataclass(frozen=True)
 class _Phase:
-    """An operator and a precision, and the evaluations after which the next phase takes over."""
+    """An operator and a precision, and the evaluations after which the next phase takes over.
+
+    A phase that `is_start` runs the quickest method in place of the user's.
+    """
 
     operator: str
     dtype: np.dtype
     most_evaluations: int | None = None
+    is_start: bool = False
 
 
 def minimise(subproblems: Sequence[Subproblem], options: SolverOptions) -> Solution:
@@ -104,7 +119,7 @@ def minimise(subproblems: Sequence[Subproblem], options: SolverOptions) -> Solut
 
 def approximate(x: np.ndarray, model: RofModel, operator: str, evaluations: int) -> np.ndarray:
     """The image after a fixed number of FISTA steps from a zero dual, in float32."""
-    options = SolverOptions(choose_method("fista"))
+    options = SolverOptions(QUICKEST)
     zero = np.zeros((x.ndim - 1, *x.shape), FLOAT32)
     problem = make_problem(x, model, options, operator, FLOAT32, zero)
     ended = run(options.method, problem, problem.start, Stop(max_evals=evaluations))
@@ -115,9 +130,7 @@ def choose_precision(x: np.ndarray, model: RofModel, options: SolverOptions) -> 
     """float32 where the tolerance allows. A sample decides: a wrong guess only costs time."""
     if options.tolerance is None or options.stop.tol is not None:
         return FLOAT64
-    sample = np.asarray(x[:, *(slice(None, None, length // 48 + 1) for length in x.shape[1:])])
-    known = sample[np.isfinite(sample)]
-    low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
+    low, high = sampled_extremes(x) or (0.0, 0.0)
     return FLOAT32 if options.tolerance.allows_float32(model.mu, low, high) else FLOAT64
 
 
@@ -125,6 +138,13 @@ def _plan_phases(part: Subproblem, options: SolverOptions, values: int) -> list[
     """`auto` starts with NumPy's operator, and switches once loading Numba would have paid off."""
     dtype = choose_precision(part.x, part.model, options)
     operator = "gradient" if options.lam is not None else options.operator
+    if options.allows_tiles and _needs_quick_start(part):
+        operator = "gradient" if operator == "auto" and values <= _TINY else "sweep"
+        # With momentum, the evaluations needed grow only as the width of the flat regions.
+        side = max(part.x.shape[1:])
+        single = [_Phase(operator, FLOAT32, side, is_start=True)] * (dtype == FLOAT32)
+        double = _Phase(operator, FLOAT64, _START_EVALUATIONS * side, is_start=True)
+        return [*single, double, _Phase(operator, FLOAT64)]
     phases = []
     if operator == "auto":
         affordable = _LOADING_COST // max(values, 1)
@@ -137,11 +157,23 @@ def _plan_phases(part: Subproblem, options: SolverOptions, values: int) -> list[
             )
             if any(budget is not None and budget <= affordable for budget in budgets):
                 operator = "gradient"
-        elif operator == "sweep" and affordable >= _USUAL_EVALUATIONS:
+        elif operator == "sweep" and affordable >= _expected_evaluations(part):
             phases.append(_Phase("gradient", dtype, affordable))
     if dtype == FLOAT32:
         phases.append(_Phase(operator, FLOAT32, FLOAT32_EVALUATIONS))
     return [*phases, _Phase(operator, FLOAT64)]
+
+
+def _expected_evaluations(part: Subproblem) -> float:
+    """Of NumPy's operator. They grow with the width of the flat regions."""
+    detail = roughness(part.x)
+    return _USUAL_EVALUATIONS * (max(1, part.model.mu / detail) if detail > 0 else 1)
+
+
+def _needs_quick_start(part: Subproblem) -> bool:
+    """A sample settles the usual case."""
+    measures = sampled_extremes, extremes
+    return all(exceeds_range(part.model.mu, measure(part.x)) for measure in measures)
 
 
 def _load(part: Subproblem, phase: _Phase) -> float:
@@ -178,9 +210,15 @@ def _solve(
     if part.model.mu == 0:
         np.copyto(part.out, part.x, casting="unsafe", where=np.isfinite(part.x))
         return Solution(Statistics(), Certificate(part.x.size), phases[0].operator)
-    if options.allows_tiles and phases[0].operator == "sweep" and _is_large(part.x.shape):
+    may_tile = options.allows_tiles and phases[0].operator == "sweep" and _is_large(part.x.shape)
+    # Tiles are slow to agree on regions that are wider than they are.
+    if may_tile and not (phases[0].is_start and _fits_whole(part.x, options)):
         return _solve_in_tiles(part, phases[0].dtype, options, workers)
     return _solve_whole(part, phases, options, workers)
+
+
+def _fits_whole(x: np.ndarray, options: SolverOptions) -> bool:
+    return options.memory is None and fits_in_memory(WHOLE_BYTES * x.size)
 
 
 def _solve_in_tiles(
@@ -204,16 +242,20 @@ def _solve_whole(
     part: Subproblem, phases: list[_Phase], options: SolverOptions, workers: Workers
 ) -> Solution:
     def make(x: np.ndarray, model: RofModel, start: np.ndarray | None) -> DualProblem:
-        return make_problem(x, model, options, phase.operator, phase.dtype, start, workers)
+        return make_problem(x, model, quickest, phase.operator, phase.dtype, start, workers)
 
+    quickest = replace(options, method=QUICKEST)
     statistics, dual, loading = Statistics(), None, 0.0
+    if phases[0].is_start and (dual := constant_start(part.x, part.model)) is not None:
+        phases = phases[-1:]
     for phase in phases:
         loading += _load(part, phase)
         if dual is None and options.allows_tiles:
-            dual = coarse_start(part.x, part.model, options.method, make)
-        problem = make(part.x, part.model, dual)
+            dual = coarse_start(part.x, part.model, make)
+        own = quickest if phase.is_start else options
+        problem = make_problem(part.x, part.model, own, phase.operator, phase.dtype, dual, workers)
         stop = statistics.remainder(options.limits, phase.most_evaluations)
-        y, statistics = _run_phase(problem, stop, options, part.monitor, statistics)
+        y, statistics = _run_phase(problem, stop, own, part.monitor, statistics)
         image, certificate = problem.finish(y)
         solution = Solution(statistics, certificate, phase.operator, loading)
         if solution.status(options) != "limit" or statistics.has_spent(options.limits):

@@ -20,7 +20,7 @@ from tkma_cli.runtime.threads import SERIAL, Workers
 
 # Sweeps in one evaluation of T. More of them dilute the cost of the method's own vector work.
 # A method with momentum gains more from frequent updates, and takes fewer.
-_SWEEPS, _FEWER_SWEEPS = 8, 4
+_SWEEPS, _FEWER_SWEEPS = 8, 6
 OVER_RELAXATION = {"anisotropic": 1.5, "isotropic": 1.9, "colour": 1.9}
 # A thread's share of a sweep, in values and in slabs.
 _BAND_VALUES, _BAND_SLABS = 2**18, 16

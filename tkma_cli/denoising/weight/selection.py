@@ -19,24 +19,28 @@ _WIDEST_SPREAD = 1e6
 _FIRST_GUESS = 0.6
 
 
+def quickest_operator(values: int, asked: str) -> str:
+    """For an image of this many values, which will be solved with the operator `asked`."""
+    return "sweep" if asked == "sweep" or values >= _SWEEP_VALUES else "gradient"
+
+
 def choose_mu(
     tiles: np.ndarray,
     noise: Noise,
     tv: str,
     axis_weights: tuple[float, ...],
     *,
-    values: int,
+    operator: str = "gradient",
     seed: int = 0,
     workers: Workers = SERIAL,
 ) -> float:
-    """The μ of least estimated error, for an image of `values` values that `tiles` samples."""
+    """The μ of least estimated error, for the image that `tiles` samples."""
     standard, _, scale = standardise(tiles)
     if scale == 0 or noise.sigma == 0:
         return 0.0
     picked = _pick_tiles(standard)
     probe = noise.draw(tiles[picked], np.random.default_rng(seed))
     in_sigmas = standard[picked] * min(scale / noise.sigma, _WIDEST_SPREAD)
-    operator = "sweep" if values >= _SWEEP_VALUES else "gradient"
     sure = Sure(in_sigmas, probe, tv, axis_weights, operator, noise.skewness)
     return noise.sigma * minimise(sure, _FIRST_GUESS * math.sqrt(noise.coarse_power), workers)
 

@@ -23,7 +23,7 @@ _BORDER = 2
 # For each operator, FISTA's evaluations. The best μ settles long before the image does.
 # A μ above the noise's level spreads further, and gets more of them, up to a limit.
 _MOST_EFFORT = 3
-_EVALUATIONS = {"gradient": 30, "sweep": 5}
+_EVALUATIONS = {"gradient": 30, "sweep": 4}
 # The μ that are tried are start·_RATIO^step.
 _RATIO, _LOWEST_STEP, _HIGHEST_STEP = 1.6, -5, 3
 
@@ -45,7 +45,7 @@ class Sure:
         tiles = np.clip((tiles.T - middles).T, -_LARGEST, _LARGEST)
         self._step = float(np.interp(skewness, _SKEWNESSES, _DIFFERENCE_STEPS))
         # As one problem, the two take the same steps, and so differ by that step alone.
-        self._pair = _join(np.concatenate([tiles, tiles + self._step * probe]))
+        self._pair = np.concatenate([_join(tiles), _join(tiles + self._step * probe)], axis=1)
         borders = [min(_BORDER, length // 8) for length in tiles.shape[2:]]
         inner = np.s_[:, :, *(slice(border, -border or None) for border in borders)]
         scored = np.full(tiles.shape, np.nan)
@@ -81,8 +81,8 @@ def minimise(risk: Callable[[float], float], start: float, workers: Workers) -> 
 
 
 def _join(tiles: np.ndarray) -> np.ndarray:
-    """One image of all the tiles, each followed by a missing layer that keeps them apart."""
-    count, colours, length, *rest = tiles.shape
-    joined = np.full((colours, count, length + 1, *rest), np.nan, np.float32)
-    joined[:, :, :length] = tiles.swapaxes(0, 1)
-    return joined.reshape(colours, -1, *rest)
+    """The tiles side by side, as long rows are quick to sweep. Missing values keep them apart."""
+    count, colours, length, *rest, width = tiles.shape
+    joined = np.full((colours, length + 1, *rest, count, width + 1), np.nan, np.float32)
+    joined[:, :length, ..., :width] = np.moveaxis(tiles, 0, -2)
+    return joined.reshape(colours, length + 1, *rest, -1)

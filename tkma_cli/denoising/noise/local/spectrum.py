@@ -73,10 +73,9 @@ def measure_patches(planes: np.ndarray) -> Patches | None:
     """The patches that can show noise, if any: not constant, clipped or mostly missing."""
     shape = window_shape(planes.shape[2:], EDGE)
     size = shape[0] * shape[1]
-    corners = np.s_[..., ::_STRIDE, ::_STRIDE]
     known = np.isfinite(planes[:, 0])
-    counts = _window_sums(known, shape)[corners]
-    constant, clipped = (_window_sums(mask, shape)[corners] > 0 for mask in _find_blank(planes))
+    counts = _window_sums(known, shape, _STRIDE)
+    constant, clipped = (_window_sums(mask, shape, _STRIDE) > 0 for mask in _find_blank(planes))
     usable = ~constant & (counts >= max(2, counts.max() // 2))
     # At a few photons a pixel, runs of zeros are everywhere and are the noise itself.
     if np.count_nonzero(usable & ~clipped) > _LEAST_UNCLIPPED * np.count_nonzero(usable):
@@ -85,8 +84,8 @@ def measure_patches(planes: np.ndarray) -> Patches | None:
         return None
     windows = sliding_window_view(planes, shape, axis=(2, 3)).transpose(0, 2, 3, 1, 4, 5)
     values = windows[:, ::_STRIDE, ::_STRIDE][usable]
-    evenness = _evenness(planes[:, 0], shape)[corners][usable]
-    coherence = _coherence(planes[:, 0], shape)[corners][usable]
+    evenness = _evenness(planes[:, 0], shape)[usable]
+    coherence = _coherence(planes[:, 0], shape)[usable]
     if not known.all():
         # A patch's mean adds no power, so white noise stays white and only gets thinner.
         values = np.where(np.isnan(values), np.nanmean(values, (2, 3), keepdims=True), values)
@@ -98,8 +97,8 @@ def measure_patches(planes: np.ndarray) -> Patches | None:
     brightness = (coefficients[:, 0, 0] + 1e-2 * coefficients[:, 0, 1]) / np.sqrt(size)
     brightness /= np.sqrt(planes.shape[1])
     centred = values[:, 0].reshape(-1, size) - coefficients[:, 0, :1] / np.sqrt(size)
-    squares = centred**2
-    skewness = (squares * centred).mean(axis=1) / (squares.mean(axis=1) + _LEAST_POWER) ** 1.5
+    variance = np.einsum("pi,pi->p", centred, centred) / size + _LEAST_POWER
+    skewness = np.einsum("pi,pi,pi->p", centred, centred, centred) / size / variance**1.5
     return Patches(bands, power + _LEAST_POWER, brightness, evenness, coherence, skewness)
 
 
@@ -143,11 +142,14 @@ def _near_squares(mask: np.ndarray, edge: int) -> np.ndarray:
     return _window_sums(padded, (rows + 2 * _STRIDE, columns + 2 * _STRIDE)) > 0
 
 
-def _window_sums(planes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """The sum of every window that fits in (planes, rows, columns)."""
+def _window_sums(planes: np.ndarray, shape: tuple[int, int], stride: int = 1) -> np.ndarray:
+    """The sums of the windows, `stride` apart, that fit in (planes, rows, columns)."""
     sums = planes.astype(np.int16) if planes.dtype == bool else planes
     for axis, edge in enumerate(shape, start=1):
-        first, *others = np.moveaxis(sliding_window_view(sums, edge, axis), -1, 0)
+        count = sums.shape[axis] - edge + 1
+        first, *others = (
+            sums[(slice(None),) * axis + (slice(at, at + count, stride),)] for at in range(edge)
+        )
         sums = sum(others, first)
     return sums
 
@@ -159,16 +161,16 @@ def window_shape(plane: tuple[int, ...], edge: int) -> tuple[int, int]:
 
 
 def _evenness(brightness: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """For every window of (planes, rows, columns)."""
+    """For every patch of (planes, rows, columns)."""
     count = total = squares = np.zeros(1)
     for axis, window in ((1, (shape[0] - 1, shape[1])), (2, (shape[0], shape[1] - 1))):
         if min(window) > 0:
             steps = abs(np.diff(brightness, axis=axis))
             counted = np.isfinite(steps)
             steps = np.where(counted, steps, 0)
-            count = count + _window_sums(counted, window)
-            total = total + _window_sums(steps, window)
-            squares = squares + _window_sums(steps**2, window)
+            count = count + _window_sums(counted, window, _STRIDE)
+            total = total + _window_sums(steps, window, _STRIDE)
+            squares = squares + _window_sums(steps**2, window, _STRIDE)
     return total**2 / (count * squares + _LEAST_POWER)
 
 
@@ -179,17 +181,18 @@ def repeated_lines(brightness: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _coherence(brightness: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """For every window: the squared anisotropy of the gradients' covariance (structure tensor)."""
+    """For every patch: the squared anisotropy of the gradients' covariance (structure tensor)."""
     window = (shape[0] - 1, shape[1] - 1)
     if min(window) == 0:
-        return _window_sums(np.zeros(brightness.shape), shape)
-    falling = np.nan_to_num(brightness[:, 1:, 1:] - brightness[:, :-1, :-1])
-    rising = np.nan_to_num(brightness[:, :-1, 1:] - brightness[:, 1:, :-1])
+        return _window_sums(np.zeros(brightness.shape), shape, _STRIDE)
+    falling = brightness[:, 1:, 1:] - brightness[:, :-1, :-1]
+    rising = brightness[:, :-1, 1:] - brightness[:, 1:, :-1]
+    falling[np.isnan(falling)] = rising[np.isnan(rising)] = 0
     # As a complex number, a gradient's square keeps its direction and loses its sign.
     gradient, size = falling + 1j * rising, window[0] * window[1]
-    total = _window_sums(gradient, window)
-    directed = _window_sums(gradient**2, window) - total**2 / size
-    power = _window_sums(falling**2 + rising**2, window) - abs(total) ** 2 / size
+    total = _window_sums(gradient, window, _STRIDE)
+    directed = _window_sums(gradient**2, window, _STRIDE) - total**2 / size
+    power = _window_sums(falling**2 + rising**2, window, _STRIDE) - abs(total) ** 2 / size
     return np.minimum(abs(directed) / (abs(power) + _LEAST_POWER), 1) ** 2
 
 

@@ -27,7 +27,7 @@ from tkma_cli.denoising.tv.statistics import Statistics
 from tkma_cli.denoising.tv.sweep import SweepProblem
 from tkma_cli.denoising.tv.tiling.tiles import Tile
 from tkma_cli.engine.driver import Stop, run
-from tkma_cli.engine.methods import Method
+from tkma_cli.engine.methods import QUICKEST, Method
 from tkma_cli.runtime.boxes import within
 from tkma_cli.runtime.buffers import Buffers
 
@@ -91,10 +91,10 @@ def improve_tile(
     """Solve one tile, given its window of x and of the dual. Returns the dual in `tile.kept`."""
 
     def make_coarse(small: np.ndarray, model: RofModel, start: np.ndarray | None) -> SweepProblem:
-        return SweepProblem(small, model, this_pass.method, this_pass.dtype, start, buffers=buffers)
+        return SweepProblem(small, model, QUICKEST, this_pass.dtype, start, buffers=buffers)
 
     if dual is None:
-        dual = coarse_start(x, this_pass.model, this_pass.method, make_coarse)
+        dual = coarse_start(x, this_pass.model, make_coarse)
     problem = _tile_problem(x, dual, tile, this_pass, buffers)
     # One evaluation is enough for most tiles of a later pass, but hardly ever in the first.
     certified = CertifiedStop(
