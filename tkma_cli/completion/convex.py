@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tkma_cli.completion.nuclear.lowrank import LowRank
-from tkma_cli.completion.nuclear.solver import SOLVERS, Solution
+from tkma_cli.completion.nuclear.solver import SOLVERS
 from tkma_cli.completion.nuclear.stopping import Callback
 from tkma_cli.completion.options import Options
 from tkma_cli.completion.problem import Problem, formulate
@@ -104,8 +104,11 @@ def _solve(
         unit,
     )
     solution = solver.solve(formulate(options).in_units(unit), warm)
-    if solver.cap == problem.options.max_rank:
-        _warn_of_cap(solution, solver.cap, problem.observed.shape)
+    if solver.cap == problem.options.max_rank and solver.is_held_by_cap(solution):
+        warn(
+            f"--max-rank {solver.cap} binds: the minimiser has a higher rank, so the duality gap "
+            "cannot close. Raise --max-rank to reach it."
+        )
     return Completed(
         model=scaling.model(Factors(*solution.X.balanced(), solution.certificate.penalty)),
         status=solution.status,
@@ -120,11 +123,3 @@ def _solve(
         rank=solution.X.rank,
         gap=solution.certificate.gap * unit * unit,
     )
-
-
-def _warn_of_cap(solution: Solution, cap: int, shape: tuple[int, int]) -> None:
-    if solution.X.rank == cap < min(shape) and solution.certificate.needs_rank:
-        warn(
-            f"--max-rank {cap} binds: the minimiser has a higher rank, so the duality gap cannot "
-            "close. Raise --max-rank to reach it."
-        )

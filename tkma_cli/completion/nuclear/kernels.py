@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tkma_cli.runtime.compiled import inline, kernel
-from tkma_cli.runtime.lanes import WIDTH, evens, like, load, maximum, odds, store, total
+from tkma_cli.runtime.lanes import WIDTH, evens, like, load, maximum, odds, prefetch, store, total
 
 # Cells taken at once, so that their dot products share one horizontal sum.
 BATCH = 8
@@ -19,6 +19,9 @@ SCRATCH_ROWS = GATHERED + BATCH
 _LEAST_CURVATURE, _LEAST_SLOPE = 1e-20, 1e-30
 # Adding and subtracting this rounds a vanishing factor to zero: subnormal numbers are slow.
 FLUSH = 1e-6
+
+# The factors of a large matrix are not in cache, so they are asked for this many cells ahead.
+_AHEAD = 16
 
 Array = Any
 
@@ -59,13 +62,20 @@ def _dots(scratch: Array, at: int, width: int) -> Any:
 
 
 @inline
+def _upcoming(indices: Array, cell: int) -> int:
+    return indices[np.uintp(min(np.intp(cell) + _AHEAD, len(indices) - 1))]
+
+
+@inline
 def gather(
     scratch: Array, other: Array, indices: Array, begin: int, count: int, width: int
 ) -> None:
     """Copy a row's factors side by side, for later passes to read in order. Pad with zeros."""
     for cell in range(count):
         source, target = indices[np.uintp(begin + cell)] * width, (GATHERED + cell) * width
+        upcoming = _upcoming(indices, begin + cell) * width
         for lane in range(0, width, WIDTH):
+            prefetch(other, upcoming + lane)
             store(scratch, target + lane, load(other, source + lane))
     padded = (count + BATCH - 1) // BATCH * BATCH
     for at in range((GATHERED + count) * width, (GATHERED + padded) * width, WIDTH):
@@ -210,6 +220,13 @@ def improve_rows(
     return squared
 
 
+@inline
+def _prefetch_doubles(array: Array, at: int) -> None:
+    """Sixteen of them fill two cache lines."""
+    prefetch(array, at)
+    prefetch(array, at + WIDTH // 2)
+
+
 @kernel
 def residuals(
     starts: Array,
@@ -227,7 +244,9 @@ def residuals(
     for row in range(first, last):
         for cell in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
             at, products = indices[cell] * width, like(own, 0)
+            upcoming = _upcoming(indices, cell) * width
             for lane in range(0, width, WIDTH):
+                _prefetch_doubles(other, upcoming + lane)
                 products += load(own, row * width + lane) * load(other, at + lane)
             fitted = total(products)
             out[cell] = error = values[cell] - fitted
@@ -246,5 +265,6 @@ def multiply(
         for lane in range(0, width, WIDTH):
             sums = like(block, 0)
             for cell in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
+                _prefetch_doubles(block, _upcoming(indices, cell) * width + lane)
                 sums += load(block, indices[cell] * width + lane) * values[cell]
             store(out, row * width + lane, sums)

@@ -18,12 +18,16 @@ from tkma_cli.completion.nuclear.stopping import Budget, Callback, MatrixOperato
 from tkma_cli.completion.nuclear.thresholding import DenseGradient, FactoredGradient, stays_dense
 from tkma_cli.completion.observed import Observed
 from tkma_cli.completion.options import Options
-from tkma_cli.engine.driver import Run, Status
+from tkma_cli.engine.driver import Run, Status, Stop
+from tkma_cli.engine.methods import QUICKEST, Method
 from tkma_cli.runtime.threads import Workers
 
 _TOLERANCE, _FINE_TOLERANCE = 1.5e-5, 1e-9
 # The multiplications and iterations that a run may spend on reaching the fine tolerance.
 _CHEAP_WORK, _MOST_CHEAP_ITERATIONS = 1e9, 500
+# Under a rank cap that binds, the gap stays far wider than this tolerance. So it is enough where
+# an evaluation takes this many multiplications.
+_CAPPED_TOLERANCE, _COSTLY_WORK = 1e-3, 4e9
 _ROUGH, _ROUGH_EVALUATIONS = Tolerance(3e-3), 60
 # An objective below this share of ½‖A‖² counts as zero.
 _ZERO_OBJECTIVE = 1e-5
@@ -97,9 +101,17 @@ class Solver(ABC):
 
     def solve_roughly(self, formulation: Formulation, warm: LowRank | None) -> LowRank:
         """A warm start: a rough minimiser, with no certificate."""
-        T, start = self._operator(formulation, warm)
-        ended = self._budget.run_preliminary(T, start, _ROUGH, _ROUGH_EVALUATIONS)
+        # A step or a stopping rule that the user gave is meant for the user's method.
+        is_free = self._options.stop == Stop() and self._options.step is None
+        method = QUICKEST if is_free else self._options.method
+        T, start = self._operator(formulation, warm, method)
+        ended = self._budget.run_preliminary(method, T, start, _ROUGH, _ROUGH_EVALUATIONS)
         return self._matrix(T, ended, formulation)
+
+    def is_held_by_cap(self, solution: Solution) -> bool:
+        """Whether the minimiser has a higher rank than the cap allows."""
+        is_full = solution.X.rank == self.cap < min(self.cells.shape)
+        return is_full and solution.certificate.needs_rank
 
     @abstractmethod
     def fixed_operator(self, formulation: Formulation) -> tuple[MatrixOperator, Any]:
@@ -111,7 +123,7 @@ class Solver(ABC):
 
     @abstractmethod
     def _operator(
-        self, formulation: Formulation, warm: LowRank | None
+        self, formulation: Formulation, warm: LowRank | None, method: Method
     ) -> tuple[MatrixOperator, Any]:
         """T and its start."""
 
@@ -131,10 +143,15 @@ class Solver(ABC):
         return [Penalised(self.largest_penalty * ratio**k) for k in range(1, math.ceil(steps))]
 
     def _finish(self, formulation: Formulation, warm: LowRank | None) -> Solution:
-        budget, (T, start) = self._budget, self._operator(formulation, warm)
+        return self._settle(formulation, warm)
+
+    def _settle(
+        self, formulation: Formulation, warm: LowRank | None, relative: float = _TOLERANCE
+    ) -> Solution:
+        budget, (T, start) = self._budget, self._operator(formulation, warm, self._options.method)
         fine = max(_FINE_TOLERANCE, 10 * float(np.finfo(self.cells.dtype).eps))
         cheap = min(int(_CHEAP_WORK / self._work(warm)), _MOST_CHEAP_ITERATIONS)
-        ended = budget.run_final(T, start, Tolerance(_TOLERANCE, fine, cheap))
+        ended = budget.run_final(T, start, Tolerance(relative, fine, cheap))
         X = self._matrix(T, ended, formulation)
         certificate = certify(self.cells, formulation, X, self._random)
         return Solution(
@@ -157,16 +174,16 @@ class GradientSolver(Solver):
     """Proximal gradient steps. The thresholding finds the rank."""
 
     def fixed_operator(self, formulation: Formulation) -> tuple[MatrixOperator, Any]:
-        return self._operator(formulation, None)
+        return self._operator(formulation, None, self._options.method)
 
     def _prepare(self, standardised: Observed) -> None:
         self._observed, self._is_dense = standardised, stays_dense(standardised)
 
     def _operator(
-        self, formulation: Formulation, warm: LowRank | None
+        self, formulation: Formulation, warm: LowRank | None, method: Method
     ) -> tuple[MatrixOperator, Any]:
         # Under a rank cap the problem is not convex, and only a step up to 1 is sure to descend.
-        is_short = self._options.method.needs_short_step or self.cap < min(self.cells.shape)
+        is_short = method.needs_short_step or self.cap < min(self.cells.shape)
         step = self._options.step or (1.0 if is_short else _PAPER_STEP)
         arguments = self._observed, formulation, step, self.cap
         T = (
@@ -207,17 +224,17 @@ class SweepSolver(Solver):
 
     def fixed_operator(self, formulation: Formulation) -> tuple[MatrixOperator, Any]:
         width = self.cap if self._options.max_rank else min(self.cap, _MODEST_RANK)
-        return self._sweep(formulation, width, LowRank.zero(self.cells.shape))
+        return self._sweep(formulation, width, LowRank.zero(self.cells.shape), self._options.method)
 
     def _prepare(self, standardised: Observed) -> None:
         # The cells themselves are not kept: a large problem needs the memory.
         self._swept = math.prod(standardised.shape) if is_small(standardised) else len(standardised)
 
     def _operator(
-        self, formulation: Formulation, warm: LowRank | None
+        self, formulation: Formulation, warm: LowRank | None, method: Method
     ) -> tuple[MatrixOperator, Any]:
         start = warm or self._first_guess(self.leading, formulation)
-        return self._sweep(formulation, self._width(warm), start)
+        return self._sweep(formulation, self._width(warm), start, method)
 
     def _work(self, warm: LowRank | None) -> int:
         return 12 * self._swept * self._width(warm)
@@ -226,14 +243,20 @@ class SweepSolver(Solver):
         budget = self._budget
         if self._width(warm) < self.cap and budget.has_room:
             warm = self.solve_roughly(formulation, warm)
-        solution = super()._finish(formulation, warm)
+        is_costly = self._options.stop == Stop() and self._work(warm) >= _COSTLY_WORK
+        if is_costly and self._width(warm) == self.cap < min(self.cells.shape):
+            solution = self._settle(formulation, warm, _CAPPED_TOLERANCE)
+            if solution.status != "converged" or self.is_held_by_cap(solution):
+                return solution
+            warm = solution.X
+        solution = self._settle(formulation, warm)
         # Sweeps can converge with too few directions, which only the certificate shows.
         for _ in range(_MOST_RESTARTS):
             lacks_rank = solution.X.rank < self.cap and solution.certificate.needs_rank
             if not (lacks_rank and solution.status == "converged" and budget.has_room):
                 break
             before = solution.certificate.objective
-            solution = super()._finish(formulation, solution.X)
+            solution = self._settle(formulation, solution.X)
             if before - solution.certificate.objective <= _TOLERANCE * max(before, budget.floor):
                 break
         return solution
@@ -242,7 +265,9 @@ class SweepSolver(Solver):
         X = super()._matrix(T, ended, formulation)
         return prune(self.cells, formulation, X) if X.rank else X
 
-    def _sweep(self, formulation: Formulation, width: int, warm: LowRank) -> tuple[Sweep, Any]:
+    def _sweep(
+        self, formulation: Formulation, width: int, warm: LowRank, method: Method
+    ) -> tuple[Sweep, Any]:
         """T, and `warm` filled up to `width` with the residual's leading directions."""
         assert isinstance(formulation, Penalised)
         cells, warm = self.cells, warm.select(slice(width))
@@ -253,7 +278,7 @@ class SweepSolver(Solver):
             found = leading_directions(cells, residual, warm, width - warm.rank, self._random)
             more_left, more_right = self._first_guess(found, formulation).balanced()
             left, right = np.hstack([left, more_left]), np.hstack([right, more_right])
-        omega = _OVER_RELAXATION if self._options.method.allows_over_relaxation else 1.0
+        omega = _OVER_RELAXATION if method.allows_over_relaxation else 1.0
         T = Sweep(cells, formulation.penalty, width, omega)
         return T, T.stack(left, right)
 

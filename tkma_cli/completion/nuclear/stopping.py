@@ -94,16 +94,17 @@ class Budget:
         return all(count is None or count >= 8 for count in (left.max_iter, left.max_evals))
 
     def run_preliminary(
-        self, T: MatrixOperator, start: Any, tolerance: Tolerance, max_evals: int
+        self, method: Method, T: MatrixOperator, start: Any, tolerance: Tolerance, max_evals: int
     ) -> Run[Any]:
         """Spends at most `max_evals`, and at most half of what is left."""
         half = self._left(2)
         stop = Stop(None, half.max_iter, min(max_evals, half.max_evals or max_evals))
-        return self._run(T, start, stop, tolerance)
+        return self._run(method, T, start, stop, tolerance)
 
     def run_final(self, T: MatrixOperator, start: Any, tolerance: Tolerance) -> Run[Any]:
         """Runs to the user's stopping rule, or to `tolerance` if the user gave none."""
-        return self._run(T, start, self._left(1), tolerance if self.stop == Stop() else None)
+        default = tolerance if self.stop == Stop() else None
+        return self._run(self.method, T, start, self._left(1), default)
 
     def _left(self, parts: int) -> Stop:
         stop = self.stop
@@ -116,7 +117,7 @@ class Budget:
         )
 
     def _run(
-        self, T: MatrixOperator, start: Any, stop: Stop, tolerance: Tolerance | None
+        self, method: Method, T: MatrixOperator, start: Any, stop: Stop, tolerance: Tolerance | None
     ) -> Run[Any]:
         def show(now: Progress[Any]) -> None:
             if self.callback is not None and self.callback.due():
@@ -130,7 +131,7 @@ class Budget:
                 )
 
         accept = StoppingRule(T, tolerance, self.floor) if tolerance else None
-        ended = run(self.method, T, start, stop, accept=accept, callback=show)
+        ended = run(method, T, start, stop, accept=accept, callback=show)
         self.iterations += ended.iterations
         self.evaluations += ended.evaluations
         return ended
