@@ -138,7 +138,7 @@ def choose_models(
     if options.mu is not None and (options.keeps_values or not options.best):
         return [RofModel(tv, mu or 0.0, x.axis_weights) for mu in weights], []
     models, noises = [], []
-    operator = quickest_operator(math.prod(x.layout.shape) // channels, solver.operator)
+    operator = quickest_operator(math.prod(x.layout.shape) // channels, solver.is_one_of_many)
     sigmas = per_channel("--sigma", options.sigma, channels)
     with Workers(solver.threads) as workers:
         choose = partial(choose_mu, operator=operator, seed=options.seed, workers=workers)

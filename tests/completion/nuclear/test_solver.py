@@ -7,6 +7,7 @@ import cvxpy
 import numpy as np
 import pytest
 
+from tkma_cli.completion.nuclear import solver, stopping
 from tkma_cli.completion.observed import Observed
 from tkma_cli.completion.options import Options
 from tkma_cli.completion.pipeline import fit
@@ -140,3 +141,32 @@ def test_the_operator_takes_the_papers_step_from_the_papers_start():
     left, values, right = np.linalg.svd(1.99 * data, full_matrices=False)
     assert fixed.T(0 * data) == pytest.approx(left * np.maximum(values - 1.99, 0) @ right)
     assert fixed.norm(data) == pytest.approx(np.linalg.norm(OBSERVED.values))
+
+
+@pytest.mark.filterwarnings("ignore:.*binds")
+@pytest.mark.parametrize(("max_rank", "binds"), [(8, True), (40, False)])
+def test_a_costly_run_stops_sooner_only_under_a_cap_that_binds(max_rank, binds, monkeypatch):
+    observed = generate((120, 90), 4, 0.3, noise=0.5, seed=2).observed
+    options = {"penalty": 3.5, "max_rank": max_rank, "operator": "sweep"}
+    monkeypatch.setattr(solver, "_CHEAP_WORK", 0)
+    usual = solve(observed, **options)
+    monkeypatch.setattr(solver, "_COSTLY_WORK", 0)
+    costly = solve(observed, **options)
+    assert (costly.status, costly.rank == max_rank) == ("converged", binds)
+    assert costly.objective == pytest.approx(usual.objective, rel=3e-3 if binds else 3e-5)
+    assert (costly.evaluations < 0.7 * usual.evaluations) == binds
+
+
+def test_continuation_takes_the_quickest_method_unless_a_stop_is_given(monkeypatch):
+    names = []
+
+    def watched(method, *arguments, **options):
+        names.append(method.name)
+        return run(method, *arguments, **options)
+
+    monkeypatch.setattr(stopping, "run", watched)
+    solve(penalty=0.01, operator="sweep")
+    assert (names[0], names[-1]) == ("fista", "tkma")
+    names.clear()
+    solve(penalty=0.01, operator="sweep", stop=Stop(max_evals=200))
+    assert len(names) > 1 and set(names) == {"tkma"}

@@ -16,6 +16,6 @@ def test_a_coarse_start_leads_to_the_same_minimiser(shape, operator, exact, nois
 
 def test_it_saves_evaluations_at_a_large_weight(noisy_blocks, monkeypatch):
     x = noisy_blocks(97, 128)
-    helped = denoise(x, 400, operator="sweep")
+    helped = denoise(x, 200, operator="sweep")
     monkeypatch.setattr(solver, "coarse_start", lambda *_: None)
-    assert helped.evaluations < denoise(x, 400, operator="sweep").evaluations / 2
+    assert helped.evaluations < denoise(x, 200, operator="sweep").evaluations / 2

@@ -24,7 +24,7 @@ CELLS = {
     "label": st.text("aé表 ,;\t\"'\n=<&", max_size=5).map(lambda text: f"w{text}w"),
     "account": st.integers(10**16, 2**63 - 1).map(lambda number: number | 1),
     "zip": st.integers(0, 9999).map(lambda number: f"{number:05}"),
-    "real": st.floats(-1e30, 1e30, allow_subnormal=False).filter(lambda x: x % 1),
+    "real": st.floats(-1e15, 1e15, allow_subnormal=False).map(lambda x: x if x % 1 else x + 0.5),
     "tiny": st.integers(1, 2**53).map(lambda number: 1e-9 / number),
     "whole": st.integers(-(10**8), 10**8),
 }

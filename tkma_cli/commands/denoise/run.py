@@ -102,8 +102,7 @@ class Denoiser:
     def _prepare_for(self, jobs: Sequence[Job]) -> int:
         """Choose the operator and the threads for this many files. Returns the processes."""
         self._hinted = jobs[: folders.HINTED_FILES]
-        if self.solver.allows_tiles and folders.repay_loading(jobs):
-            self.solver = replace(self.solver, operator="sweep")
+        self.solver = replace(self.solver, is_one_of_many=folders.repay_loading(jobs))
         processes = folders.count_processes(jobs, self.resources)
         if processes > 1:
             self.solver = replace(self.solver, threads=1)

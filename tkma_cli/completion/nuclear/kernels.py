@@ -63,7 +63,8 @@ def _dots(scratch: Array, at: int, width: int) -> Any:
 
 @inline
 def _upcoming(indices: Array, cell: int) -> int:
-    return indices[np.uintp(min(np.intp(cell) + _AHEAD, len(indices) - 1))]
+    ahead: Any = np.intp(cell) + _AHEAD
+    return indices[np.uintp(min(ahead, len(indices) - 1))]
 
 
 @inline

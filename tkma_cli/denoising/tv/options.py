@@ -16,6 +16,8 @@ DEFAULT_MAX_ITER = 100_000
 
 @dataclass(frozen=True)
 class SolverOptions:
+    """`is_one_of_many` says that other images share the cost of loading the kernels."""
+
     method: Method = field(default_factory=choose_method)
     operator: str = "auto"
     lam: float | None = None
@@ -23,6 +25,7 @@ class SolverOptions:
     max_error: float | None = None
     threads: int | None = None
     memory: int | None = None
+    is_one_of_many: bool = False
 
     def __post_init__(self) -> None:
         check_choice("--operator", self.operator, OPERATORS)

@@ -138,6 +138,8 @@ def _plan_phases(part: Subproblem, options: SolverOptions, values: int) -> list[
     """`auto` starts with NumPy's operator, and switches once loading Numba would have paid off."""
     dtype = choose_precision(part.x, part.model, options)
     operator = "gradient" if options.lam is not None else options.operator
+    if options.allows_tiles and options.is_one_of_many:
+        operator = "sweep"
     if options.allows_tiles and _needs_quick_start(part):
         operator = "gradient" if operator == "auto" and values <= _TINY else "sweep"
         # With momentum, the evaluations needed grow only as the width of the flat regions.

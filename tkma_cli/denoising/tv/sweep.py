@@ -22,6 +22,8 @@ from tkma_cli.runtime.threads import SERIAL, Workers
 # A method with momentum gains more from frequent updates, and takes fewer.
 _SWEEPS, _FEWER_SWEEPS = 8, 6
 OVER_RELAXATION = {"anisotropic": 1.5, "isotropic": 1.9, "colour": 1.9}
+# After a warm start the error is mostly fine ripples, which anisotropic over-relaxation keeps alive.
+_WARM_OVER_RELAXATION = OVER_RELAXATION | {"anisotropic": 1.25}
 # A thread's share of a sweep, in values and in slabs.
 _BAND_VALUES, _BAND_SLABS = 2**18, 16
 
@@ -50,7 +52,9 @@ class SweepProblem(FusedSpace):
         self._box = box or tuple(slice(0, length) for length in x.shape[1:])
         self._slabs, self._rows = self._packing.spans(self._box)
         self._columns = self._packing.columns(self._box, self._dtype)
-        self._steps = self._columns * _step_size(model, len(x), method.allows_over_relaxation)
+        factors = OVER_RELAXATION if dual is None else _WARM_OVER_RELAXATION
+        omega = factors[model.tv] if method.allows_over_relaxation else 1.0
+        self._steps = self._columns * _step_size(model, len(x), omega)
         self.sweeps = _SWEEPS if method.allows_over_relaxation else _FEWER_SWEEPS
         channel_weights = model.channel_weights(len(x))
         self._constants = (
@@ -146,9 +150,8 @@ class SweepProblem(FusedSpace):
 
 
 @cache
-def _step_size(model: RofModel, channels: int, over_relaxes: bool) -> float:
+def _step_size(model: RofModel, channels: int, omega: float) -> float:
     """The over-relaxation factor ω, over the curvature of one pixel's subproblem."""
-    omega = OVER_RELAXATION[model.tv] if over_relaxes else 1.0
     if model.tv == "anisotropic":
         return omega / 2
     weights = np.array(model.axis_weights)

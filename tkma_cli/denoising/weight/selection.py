@@ -19,9 +19,8 @@ _WIDEST_SPREAD = 1e6
 _FIRST_GUESS = 0.6
 
 
-def quickest_operator(values: int, asked: str) -> str:
-    """For an image of this many values, which will be solved with the operator `asked`."""
-    return "sweep" if asked == "sweep" or values >= _SWEEP_VALUES else "gradient"
+def quickest_operator(values: int, is_one_of_many: bool) -> str:
+    return "sweep" if is_one_of_many or values >= _SWEEP_VALUES else "gradient"
 
 
 def choose_mu(

@@ -1,0 +1,91 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+from PIL import Image
+
+from tkma_cli.commands.common.batch import Job
+from tkma_cli.commands.denoise import folders
+from tkma_cli.outofcore.route import Resources
+from tkma_cli.runtime.threads import count_cores
+
+COUNT = 20
+needs_two_cores = pytest.mark.skipif(count_cores() < 2, reason="needs two cores")
+
+
+@pytest.fixture
+def scans(tmp_path):
+    folder = tmp_path / "scans"
+    folder.mkdir()
+    for number in range(COUNT):
+        pixels = np.random.default_rng(number).normal(np.linspace(60, 190, 160), 15, (128, 160))
+        Image.fromarray(pixels.clip(0, 255).astype(np.uint8)).save(folder / f"{number:02}.png")
+    return folder
+
+
+@needs_two_cores
+def test_processes_give_the_files_reports_and_messages_of_a_run_in_turn(tkma, scans, tmp_path):
+    (scans / "07.png").write_bytes((scans / "07.png").read_bytes()[:5000])
+    runs = []
+    for threads in (1, 2):
+        done = tkma("denoise", scans, "-o", "out", "--report", "-", "--threads", threads)
+        files = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+        (tmp_path / "out").rename(tmp_path / f"out-{threads}")
+        reports = [report | {"seconds": 0} for report in done.reports]
+        timeless = ("Noise found", "Error", "Warning", "--best")
+        messages = [line for line in done.stderr.splitlines() if line.startswith(timeless)]
+        done.assert_refused(1, "07.png")
+        runs.append((files, reports, messages))
+    assert runs[0] == runs[1]
+    assert (len(files), len(messages)) == (COUNT - 1, COUNT + 2)
+    assert {report["operator"] for report in reports} == {"sweep"}
+
+
+@pytest.mark.parametrize("options", [("--max-evals", 3), ("--operator", "gradient")])
+def test_a_stated_operator_or_budget_means_what_it_does_for_one_file(tkma, scans, options):
+    done = tkma("denoise", scans, "--mu", 3, "--report", "-", "--threads", 1, "-q", *options)
+    assert {report["operator"] for report in done.reports} == {"gradient"}
+
+
+@needs_two_cores
+def test_few_files_a_large_file_or_a_memory_limit_keep_one_process(scans):
+    jobs = [Job(path, path) for path in scans.iterdir()]
+    free = Resources(None, None, 2)
+    assert folders.count_processes(jobs, free) == 2
+    assert folders.count_processes(jobs[:15], free) == 1
+    assert folders.count_processes(jobs, Resources(10**9, None, 2)) == 1
+    jobs[3].source.write_bytes(bytes(3 * 10**6))
+    assert folders.count_processes(jobs, free) == 1
+
+
+@needs_two_cores
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("ending", ["ctrl-c", "kill"])
+def test_no_worker_outlives_the_command(scans, tmp_path, ending):
+    for copy in range(COUNT, 20 * COUNT):
+        os.link(scans / "00.png", scans / f"{copy}.png")
+    out = tmp_path / "out"
+    process = subprocess.Popen(
+        [sys.executable, "-m", "tkma_cli", "denoise", scans, "-o", out, "-q"],
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    while not (out / "00.png").exists() and process.poll() is None:
+        time.sleep(0.02)
+    assert len(psutil.Process(process.pid).children()) >= 2
+    if ending == "kill":
+        process.kill()
+    else:
+        os.killpg(process.pid, signal.SIGINT)
+    # The pipe closes only once every process that holds it has ended.
+    stderr = process.communicate(timeout=60)[1]
+    assert len(list(out.iterdir())) < 20 * COUNT
+    if ending == "ctrl-c":
+        assert (process.returncode, stderr) == (130, b"")
+        assert all(Image.open(path).size == (160, 128) for path in out.iterdir())
