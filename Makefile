@@ -7,9 +7,11 @@ TKMA := $(VENV)/bin/tkma
 READY := $(VENV)/.installed
 DEV_READY := $(VENV)/.installed-dev
 PEERS_READY := $(VENV)/.installed-peers
-BENCHMARKS ?= denoising_speed denoising_costs larger_than_memory best_speed completion_speed \
-	table_speed ratings_speed denoising_quality noise_estimate noise_kinds best_quality \
-	inpainting_quality completion_accuracy table_accuracy ratings_accuracy
+TIMED := denoising_speed denoising_commands denoising_costs completion_speed threads \
+	larger_than_memory best_speed table_speed ratings_speed
+UNTIMED := table_accuracy ratings_accuracy best_quality noise_kinds denoising_quality \
+	noise_estimate inpainting_quality completion_accuracy
+BENCHMARKS ?= $(TIMED) $(UNTIMED)
 
 # Tests run shuffled, and another ORDER shuffles them otherwise.
 ORDER ?= 1
@@ -41,7 +43,11 @@ samples: | $(READY)
 # Compiled to bytecode first, as an installed package is.
 bench: | $(PEERS_READY)
 	$(PYTHON) -m compileall -q tkma_cli
-	set -e; for name in $(BENCHMARKS); do $(PYTHON) -m benchmarks.$$name; done
+	$(call run_benchmarks,1,$(filter-out $(UNTIMED),$(BENCHMARKS)))
+	$(call run_benchmarks,2,$(filter $(UNTIMED),$(BENCHMARKS)))
+
+# $1 at a time. One that fails does not stop the others, but fails the target.
+run_benchmarks = $(if $2,printf 'benchmarks.%s\n' $2 | xargs -t -n 1 -P $1 $(PYTHON) -m)
 
 $(PYTHON):
 	$(SYSTEM_PYTHON) -m venv $(VENV)

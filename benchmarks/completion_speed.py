@@ -106,17 +106,6 @@ def equal_objective(matrix: Any) -> Iterator[Row]:
         }
 
 
-def threads_row(matrix: Any) -> Row:
-    jobs = {str(count): partial(run_tkma, matrix, threads=count) for count in (1, 2)}
-    one, two = harness.race(jobs, 3 * ROUNDS).values()
-    return {
-        "Scaling": "Two threads against one",
-        "From": f"{one:.2f} s",
-        "To": f"{two:.2f} s",
-        "Ratio": f"{one / two:.2f}",
-    }
-
-
 def growth_rows(side: int, fraction: float) -> Iterator[Row]:
     """Ten times the rows and columns, each with as many cells as before."""
 
@@ -186,17 +175,13 @@ def noisy_matrix() -> Any:
     return as_sparse(generate((SIDE, SIDE), 10, FRACTION, 0.5).observed)
 
 
-def scaling_rows() -> list[Row]:
-    return [threads_row(noisy_matrix()), *growth_rows(SIDE, FRACTION)]
-
-
 def publish(name: str, rows: Iterable[Row]) -> None:
     harness.publish("benchmarks/completion.md", name, harness.markdown_table(list(rows)))
 
 
 def main() -> None:
     warnings.simplefilter("ignore", Caution)  # The rank cap binds, by design.
-    publish("completion-scaling", scaling_rows())
+    publish("completion-scaling", growth_rows(SIDE, FRACTION))
     publish("completion-speed", equal_objective(noisy_matrix()))
     publish("completion-commands", whole_commands())
 

@@ -1,15 +1,11 @@
-"""Whole commands beside a scikit-image script; threads, size, start-up and the cost of a sweep."""
+"""How time and memory grow with size; what choosing μ, starting up and a sweep cost."""
 
 import sys
-import tempfile
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
-from statistics import median
 
 import numpy as np
-import skimage.io
 
 from benchmarks import pictures
 from benchmarks.harness import TKMA, Row, markdown_table, publish, race, run_command
@@ -17,38 +13,6 @@ from tkma_cli import denoise
 from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.sweep import SweepProblem
 from tkma_cli.engine.methods import choose_method
-from tkma_cli.runtime.threads import SERIAL, Workers
-
-PEER_SCRIPT = """
-import sys
-from skimage import img_as_ubyte, io, restoration
-image = io.imread(sys.argv[1])
-colours = -1 if image.ndim == 3 else None
-clean = restoration.denoise_tv_chambolle(image, weight=10 / 255, channel_axis=colours)
-io.imsave(sys.argv[2], img_as_ubyte(clean.clip(0, 1)), check_contrast=False)
-"""
-
-
-def whole_command(work: str, pixels: np.ndarray, suffix: str, rounds: int) -> Row:
-    with tempfile.TemporaryDirectory() as folder:
-        source, result = (Path(folder, name).with_suffix(suffix) for name in ("in", "out"))
-        skimage.io.imsave(source, pixels)
-        ours = [*TKMA, "denoise", source, "-o", result, "--mu", 10, "--tv", "isotropic", "-q"]
-        commands = {
-            "tkma": ours,
-            "fista": [*ours, "--method", "fista"],
-            "Script": [sys.executable, "-c", PEER_SCRIPT, source, result],
-        }
-        run_command(ours)
-        laps = [{name: run_command(line) for name, line in commands.items()} for _ in range(rounds)]
-    seconds = {name: median(lap[name].seconds for lap in laps) for name in commands}
-    peaks = {name: max(lap[name].peak_bytes for lap in laps) for name in commands}
-    speed, memory = seconds["Script"] / seconds["tkma"], peaks["tkma"] / peaks["Script"]
-    return {
-        "Work": work,
-        **{name: f"{seconds[name]:.2f} s, {peaks[name] / 1e6:.0f} MB" for name in commands},
-        "Ratio": f"**{speed:.1f}×**, {memory:.2f} of the memory",
-    }
 
 
 def allocated(job: Callable[[], object]) -> int:
@@ -59,32 +23,11 @@ def allocated(job: Callable[[], object]) -> int:
     return peak
 
 
-def machine_speed_up(image: np.ndarray) -> str:
-    model, method = RofModel("isotropic", 10), choose_method()
-    problems = [SweepProblem(image[None, :512, :512], model, method, np.float32) for _ in range(2)]
-
-    def sweep_on(problem: SweepProblem) -> None:
-        for _ in range(40):
-            problem(problem.start)
-
-    with Workers(2) as two:
-        jobs = {str(pool.count): partial(pool.map, sweep_on, problems) for pool in (SERIAL, two)}
-        seconds = race(jobs, 11)
-    return f"{seconds['1'] / seconds['2']:.2f}×"
-
-
 def scaling() -> Iterator[Row]:
     def row(what: str, figure: str) -> Row:
         return {"Measure": what, "Result": figure}
 
     small, large = (pictures.with_noise(pictures.photograph(n, n), 15) for n in (2048, 6476))
-    for tv in ("isotropic", "anisotropic"):
-        by_threads = {str(n): partial(denoise, small, 10, tv=tv, threads=n) for n in (1, 2)}
-        seconds = race(by_threads, 11)
-        yield row(f"Two threads against one, 2048², {tv}", f"{seconds['1'] / seconds['2']:.2f}×")
-
-    yield row("The same for two unrelated sweeps: the machine's limit", machine_speed_up(small))
-
     solve = partial(denoise, mu=10, tv="isotropic")
     by_size = {"small": partial(solve, small), "large": partial(solve, large)}
     seconds = race(by_size, 5)
@@ -122,13 +65,6 @@ def sweep_cost(side: int) -> Row:
 
 
 def main() -> None:
-    photo = pictures.as_bytes(pictures.with_noise(pictures.photograph(3000, 4000, True), 15))
-    small = pictures.as_bytes(pictures.with_noise(pictures.photograph(512, 512)[::2, ::2], 15))
-    commands = [
-        whole_command("12-megapixel RGB TIFF", photo, ".tif", 2),
-        whole_command("256² PNG", small, ".png", 11),
-    ]
-    publish("benchmarks/denoising.md", "denoising-commands", markdown_table(commands))
     publish("benchmarks/denoising.md", "denoising-scaling", markdown_table(list(scaling())))
     publish(
         "benchmarks/denoising.md", "sweep-cost", markdown_table([sweep_cost(512), sweep_cost(4096)])

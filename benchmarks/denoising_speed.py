@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
@@ -14,19 +14,27 @@ from matplotlib.ticker import NullFormatter
 from skimage.restoration import denoise_tv_chambolle
 
 from benchmarks import pictures
-from benchmarks.harness import ROOT, markdown_table, publish, race
+from benchmarks.harness import ROOT, Row, markdown_table, publish, race
 from tkma_cli import denoise
 from tkma_cli.runtime.threads import count_cores
 
 Peer = Callable[[np.ndarray, float, int], np.ndarray]
-Curve = list[tuple[float, float]]
+# Seconds, and the RMS distance to the minimiser.
+Point = tuple[float, float]
 
-ROUNDS = 5
+ROUNDS = 3
 # Seconds. A peer that is still less accurate after a run this long is given up.
-PATIENCE = 100
+PATIENCE = 60
 
-STYLES = {"tkma": "o-", "fista": "s--", "scikit-image": "^-.", "proxTV": "^-."}
-COLOURS = {"tkma": "#0072B2", "fista": "#009E73", "scikit-image": "#D55E00", "proxTV": "#CC79A7"}
+METHODS = ("tkma", "inertial-tkma", "fista")
+# A line and a colour.
+STYLES = {
+    "tkma": ("o-", "#0072B2"),
+    "inertial-tkma": ("d:", "#56B4E9"),
+    "fista": ("s--", "#009E73"),
+    "scikit-image": ("^-.", "#D55E00"),
+    "proxTV": ("^-.", "#CC79A7"),
+}
 
 
 def scikit_image(x: np.ndarray, mu: float, iterations: int) -> np.ndarray:
@@ -44,7 +52,8 @@ class Comparison:
     x: np.ndarray
     mu: float
     tv: str
-    curves: dict[str, Curve] = field(default_factory=dict)
+    curves: dict[str, list[Point]] = field(default_factory=dict)
+    peer_runs: dict[int, Point] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.solve = partial(denoise, self.x, self.mu, tv=self.tv)
@@ -56,29 +65,37 @@ class Comparison:
             self.peer_name, self.peer = "proxTV", proxtv
             self.peer_x = np.asfortranarray(self.x, np.float64)
 
-    def run(self) -> dict[str, object]:
+    def run(self) -> Iterator[Row]:
         bound = self.solve().error_bound
         self.exact = self.solve(method="fista", max_error=bound / 12).image
-        jobs = {name: partial(self.solve, method=name) for name in ("tkma", "fista")}
+        jobs = {name: partial(self.solve, method=name) for name in METHODS}
         errors = {name: self.error(job().image) for name, job in jobs.items()}
-        for name, looseness in product(jobs, (8, 3, 1, 0.5)):
+        for name, looseness in product(jobs, (8, 3, 1)):
             self.trace(name, partial(self.image, name, bound * looseness))
-        iterations, is_as_accurate = self.shortest_peer_run(errors["tkma"])
-        if is_as_accurate:
-            peer_job = partial(self.peer, self.peer_x, self.mu, iterations)
-            seconds = race({**jobs, "peer": peer_job}, ROUNDS)
-        else:
-            seconds = race(jobs, ROUNDS) | {"peer": self.curves[self.peer_name][-1][0]}
-        over = "" if is_as_accurate else "over "
-        return {
-            "Work": self.name,
-            "tkma": f"{seconds['tkma']:.3f} s",
-            "Its RMS error": f"{errors['tkma']:.3f}",
-            "fista (its error)": f"{seconds['fista']:.3f} s ({errors['fista']:.3f})",
-            "Peer": f"{self.peer_name}, {over}{iterations} iterations",
-            "Its time": f"{over}{seconds['peer']:.2f} s",
-            "Ratio": f"**{over}{seconds['peer'] / seconds['tkma']:.1f}×**",
+        # scikit-image takes minutes, so only proxTV is matched to each method's own error.
+        raced = METHODS if self.tv == "anisotropic" else METHODS[:1]
+        matched = {name: self.shortest_peer_run(errors[name]) for name in raced}
+        peer_jobs = {
+            str(iterations): partial(self.peer, self.peer_x, self.mu, iterations)
+            for iterations, is_as_accurate in matched.values()
+            if is_as_accurate
         }
+        seconds = race(jobs | peer_jobs, ROUNDS)
+        for name in METHODS:
+            row: Row = {
+                "Work": self.name if name == METHODS[0] else "",
+                "Method": f"`{name}`",
+                "Time": f"{seconds[name]:.2f} s",
+                "RMS error": f"{errors[name]:.3f}",
+            }
+            if name in matched:
+                iterations, is_as_accurate = matched[name]
+                over = "" if is_as_accurate else "over "
+                theirs = seconds.get(str(iterations)) or self.try_peer(iterations)[0]
+                row["Peer"] = f"{self.peer_name}, {over}{iterations} iterations"
+                row["Its time"] = f"{over}{theirs:.1f} s"
+                row["Ratio"] = f"**{over}{theirs / seconds[name]:.1f}×**"
+            yield row
 
     def image(self, method: str, max_error: float) -> np.ndarray:
         return self.solve(method=method, max_error=max_error).image
@@ -86,13 +103,19 @@ class Comparison:
     def error(self, image: np.ndarray) -> float:
         return float(np.sqrt(np.mean(np.square(image - self.exact), dtype=float)))
 
-    def trace(self, name: str, job: Callable[[], np.ndarray]) -> float:
-        """Run a job, add it to the plot, and return its error."""
+    def trace(self, name: str, job: Callable[[], np.ndarray]) -> Point:
+        """Run a job, and add it to the plot."""
         began = time.perf_counter()
         image = job()
         point = time.perf_counter() - began, self.error(image)
         self.curves.setdefault(name, []).append(point)
-        return point[1]
+        return point
+
+    def try_peer(self, iterations: int) -> Point:
+        if iterations not in self.peer_runs:
+            job = partial(self.peer, self.peer_x, self.mu, iterations)
+            self.peer_runs[iterations] = self.trace(self.peer_name, job)
+        return self.peer_runs[iterations]
 
     def shortest_peer_run(self, wanted: float) -> tuple[int, bool]:
         """The fewest iterations, to within 4 %, that bring the peer's error down to `wanted`.
@@ -102,10 +125,8 @@ class Comparison:
         errors: dict[int, float] = {}
         failing, passing, guess = 0, math.inf, 4
         while passing > max(failing + 1, failing * 1.04):
-            job = partial(self.peer, self.peer_x, self.mu, guess)
-            errors[guess] = self.trace(self.peer_name, job)
+            seconds, errors[guess] = self.try_peer(guess)
             failing, passing = (guess, passing) if errors[guess] > wanted else (failing, guess)
-            seconds = self.curves[self.peer_name][-1][0]
             if passing == math.inf and seconds > PATIENCE:
                 return guess, False
             affordable = 1.2 * PATIENCE * guess / seconds
@@ -127,7 +148,8 @@ def plot(comparisons: list[Comparison]) -> None:
     for axes, comparison in zip(figure.subplots(2, 2).flat, comparisons, strict=True):
         for name, curve in comparison.curves.items():
             points = np.array(sorted(curve, key=lambda point: point[1]))
-            axes.loglog(*points.T, STYLES[name], color=COLOURS[name], label=name, markersize=4)
+            line, colour = STYLES[name]
+            axes.loglog(*points.T, line, color=colour, label=name, markersize=4)
         axes.set(xlabel="Seconds", ylabel="RMS distance to the minimiser")
         axes.set_title(comparison.name, fontsize=10)
         axes.xaxis.set_minor_formatter(NullFormatter())
@@ -149,7 +171,7 @@ def main() -> None:
     publish(
         "benchmarks/denoising.md",
         "denoising-speed",
-        markdown_table([one.run() for one in comparisons]),
+        markdown_table([row for one in comparisons for row in one.run()]),
     )
     plot(comparisons)
 
