@@ -22,7 +22,7 @@ from tkma_cli.runtime.threads import SERIAL, Workers
 # A method with momentum gains more from frequent updates, and takes fewer.
 _SWEEPS, _FEWER_SWEEPS = 8, 6
 OVER_RELAXATION = {"anisotropic": 1.5, "isotropic": 1.9, "colour": 1.9}
-# After a warm start the error is mostly fine ripples, which anisotropic over-relaxation keeps alive.
+# After a warm start the error is mostly at fine scales, where over-relaxed edges damp it slowly.
 _WARM_OVER_RELAXATION = OVER_RELAXATION | {"anisotropic": 1.25}
 # A thread's share of a sweep, in values and in slabs.
 _BAND_VALUES, _BAND_SLABS = 2**18, 16
