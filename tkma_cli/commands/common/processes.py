@@ -4,6 +4,7 @@ import io
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -28,8 +29,9 @@ def in_processes(
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start, (work, quiet))
     try:
         with _interrupts_ignored():
-            results = pool.map(_do, items)
-        for result, messages in results:
+            futures = [pool.submit(_do, item) for item in items]
+        for future in futures:
+            result, messages = future.result()
             for line in messages.splitlines():
                 print_line(line)
             yield result
@@ -37,9 +39,12 @@ def in_processes(
         raise InputError(
             "A worker process was stopped, perhaps for lack of memory. Try --threads 1."
         ) from error
+    except BaseException:
+        for worker in multiprocessing.active_children():
+            worker.terminate()
+        raise
     finally:
-        # Files that were begun are finished, so that none is left half-written.
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown()
 
 
 @contextmanager
@@ -59,14 +64,26 @@ def _start(work: Callable[[Any], Any], quiet: bool) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
 
 
+def _stop(*_: object) -> None:
+    """As an exception, so that a half-written file is removed on the way out."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    sys.exit(1)
+
+
 def _end_with_parent() -> None:
     """Otherwise the workers of a killed command would wait for ever."""
     if parent := multiprocessing.parent_process():
         parent.join()
-        os._exit(1)
+        os.kill(os.getpid(), signal.SIGTERM)
 
 
 def _do(item: Any) -> tuple[Any, str]:
     work, quiet = _assigned
-    with redirect_stderr(io.StringIO()) as messages, Display(quiet).listening():
-        return work(item), messages.getvalue()
+    try:
+        signal.signal(signal.SIGTERM, _stop)
+        with redirect_stderr(io.StringIO()) as messages, Display(quiet).listening():
+            return work(item), messages.getvalue()
+    except SystemExit:
+        os._exit(1)  # The pool would take it for the job's failure, and start the next job.
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
