@@ -17,7 +17,8 @@ from tkma_cli.denoising.stack import Stack
 from tkma_cli.denoising.tv.certificate import Certificate
 from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.options import SolverOptions
-from tkma_cli.denoising.tv.solver import Solution, choose_precision
+from tkma_cli.denoising.tv.phases import choose_precision
+from tkma_cli.denoising.tv.solver import Solution
 from tkma_cli.denoising.tv.statistics import Statistics
 from tkma_cli.denoising.tv.tiling.passes import Pass, solve_in_passes
 from tkma_cli.denoising.workspace import TileFunction

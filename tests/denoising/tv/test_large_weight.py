@@ -5,7 +5,7 @@ import pytest
 import tifffile
 
 from tkma_cli import denoise
-from tkma_cli.denoising.tv import solver
+from tkma_cli.denoising.tv import phases
 from tkma_cli.runtime.messages import Caution
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*dwarfs the range")
@@ -55,7 +55,7 @@ def test_the_start_saves_most_evaluations_and_needs_no_tiles(
 ):
     x = slope(noisy_blocks, 64, 96)
     helped = denoise(x, 2, operator="sweep")
-    monkeypatch.setattr(solver, "_needs_quick_start", lambda _: False)
+    monkeypatch.setattr(phases, "_needs_quick_start", lambda *_: False)
     unhelped = denoise(x, 2, operator="sweep", max_error=helped.error_bound, max_evals=150)
     assert (helped.status, unhelped.status) == ("converged", "limit")
     assert helped.evaluations < 75

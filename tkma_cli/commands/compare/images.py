@@ -21,8 +21,9 @@ from tkma_cli.denoising.result import one_or_all
 from tkma_cli.denoising.tv.certificate import Certificate, CertifiedStop, Tolerance
 from tkma_cli.denoising.tv.gradient import choose_step, longest_step
 from tkma_cli.denoising.tv.options import SolverOptions
+from tkma_cli.denoising.tv.phases import FLOAT64
 from tkma_cli.denoising.tv.problem import DualProblem
-from tkma_cli.denoising.tv.solver import FLOAT64, Subproblem, make_problem
+from tkma_cli.denoising.tv.solver import Subproblem, make_problem
 from tkma_cli.denoising.workspace import InMemory
 from tkma_cli.engine.driver import Progress
 from tkma_cli.engine.history import Row

@@ -1,4 +1,4 @@
-"""Solving images with a given model: which operator, which precision, whole or in tiles."""
+"""Solving images with a given model, whole or in tiles."""
 
 import time
 from collections.abc import Sequence
@@ -7,23 +7,14 @@ from typing import Self
 
 import numpy as np
 
-from tkma_cli.denoising.tv.certificate import (
-    FLOAT32_EVALUATIONS,
-    Certificate,
-    CertifiedStop,
-    StallTest,
-)
+from tkma_cli.denoising.tv.certificate import Certificate, CertifiedStop, StallTest
 from tkma_cli.denoising.tv.gradient import GradientProblem, choose_step
-from tkma_cli.denoising.tv.large_weight import (
-    constant_start,
-    exceeds_range,
-    extremes,
-    sampled_extremes,
-)
+from tkma_cli.denoising.tv.large_weight import constant_start
 from tkma_cli.denoising.tv.model import RofModel
 from tkma_cli.denoising.tv.monitor import Monitor
-from tkma_cli.denoising.tv.multiscale import coarse_start, roughness
+from tkma_cli.denoising.tv.multiscale import coarse_start
 from tkma_cli.denoising.tv.options import SolverOptions
+from tkma_cli.denoising.tv.phases import FLOAT32, FLOAT64, Phase, plan_phases
 from tkma_cli.denoising.tv.problem import DualProblem
 from tkma_cli.denoising.tv.statistics import Statistics
 from tkma_cli.denoising.tv.tiling.tiles import tile_size
@@ -34,16 +25,8 @@ from tkma_cli.runtime.memory import fits_in_memory
 from tkma_cli.runtime.rounding import write_known
 from tkma_cli.runtime.threads import SERIAL, Workers
 
-FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 # The working memory for each value of a solve that is not in tiles.
 WHOLE_BYTES = 160
-# NumPy evaluates T on about this many values in the time that Numba takes to load.
-_LOADING_COST = 10**8
-_USUAL_EVALUATIONS = 250
-# Up to this many values in all, `auto` never loads Numba. The second is for a μ above their range.
-_SMALL, _TINY = 2**14, 2**13
-# The most that a start for such a μ may take, for each pixel of the image's side.
-_START_EVALUATIONS = 16
 # The final certificate, in float64, differs a little from the estimate that stopped the run.
 _ESTIMATE_MARGIN = 0.995
 
@@ -89,24 +72,11 @@ class Solution:
         return "converged" if is_met else "limit"
 
 
-@dataclass(frozen=True)
-class _Phase:
-    """An operator and a precision, and the evaluations after which the next phase takes over.
-
-    A phase that `is_start` runs the quickest method in place of the user's.
-    """
-
-    operator: str
-    dtype: np.dtype
-    most_evaluations: int | None = None
-    is_start: bool = False
-
-
 def minimise(subproblems: Sequence[Subproblem], options: SolverOptions) -> Solution:
     """Large frames are solved one after another, each on all threads; small ones in parallel."""
     keep_freed_memory()
     values = sum(one.x.size for one in subproblems if one.model.mu > 0)
-    plans = [(one, _plan_phases(one, options, values)) for one in subproblems]
+    plans = [(one, plan_phases(one.x, one.model, options, values)) for one in subproblems]
     loading = sum(_load(one, phases[0]) for one, phases in plans)
     options = options.shared_by(len(subproblems))
     with Workers(options.threads) as workers:
@@ -126,59 +96,7 @@ def approximate(x: np.ndarray, model: RofModel, operator: str, evaluations: int)
     return problem.finish(ended.step.Tx)[0]
 
 
-def choose_precision(x: np.ndarray, model: RofModel, options: SolverOptions) -> np.dtype:
-    """float32 where the tolerance allows. A sample decides: a wrong guess only costs time."""
-    if options.tolerance is None or options.stop.tol is not None:
-        return FLOAT64
-    low, high = sampled_extremes(x) or (0.0, 0.0)
-    return FLOAT32 if options.tolerance.allows_float32(model.mu, low, high) else FLOAT64
-
-
-def _plan_phases(part: Subproblem, options: SolverOptions, values: int) -> list[_Phase]:
-    """`auto` starts with NumPy's operator, and switches once loading Numba would have paid off."""
-    dtype = choose_precision(part.x, part.model, options)
-    operator = "gradient" if options.lam is not None else options.operator
-    if options.allows_tiles and options.is_one_of_many:
-        operator = "sweep"
-    if options.allows_tiles and _needs_quick_start(part):
-        operator = "gradient" if operator == "auto" and values <= _TINY else "sweep"
-        # With momentum, the evaluations needed grow only as the width of the flat regions.
-        side = max(part.x.shape[1:])
-        single = [_Phase(operator, FLOAT32, side, is_start=True)] * (dtype == FLOAT32)
-        double = _Phase(operator, FLOAT64, _START_EVALUATIONS * side, is_start=True)
-        return [*single, double, _Phase(operator, FLOAT64)]
-    phases = []
-    if operator == "auto":
-        affordable = _LOADING_COST // max(values, 1)
-        operator = "gradient" if values <= _SMALL else "sweep"
-        if operator == "sweep" and options.tolerance is None:
-            # Residuals and counts of two operators are not comparable, so keep to one.
-            budgets = (
-                options.stop.max_evals,
-                options.stop.max_iter and 2 * options.stop.max_iter,
-            )
-            if any(budget is not None and budget <= affordable for budget in budgets):
-                operator = "gradient"
-        elif operator == "sweep" and affordable >= _expected_evaluations(part):
-            phases.append(_Phase("gradient", dtype, affordable))
-    if dtype == FLOAT32:
-        phases.append(_Phase(operator, FLOAT32, FLOAT32_EVALUATIONS))
-    return [*phases, _Phase(operator, FLOAT64)]
-
-
-def _expected_evaluations(part: Subproblem) -> float:
-    """Of NumPy's operator. They grow with the width of the flat regions."""
-    detail = roughness(part.x)
-    return _USUAL_EVALUATIONS * (max(1, part.model.mu / detail) if detail > 0 else 1)
-
-
-def _needs_quick_start(part: Subproblem) -> bool:
-    """A sample settles the usual case."""
-    measures = sampled_extremes, extremes
-    return all(exceeds_range(part.model.mu, measure(part.x)) for measure in measures)
-
-
-def _load(part: Subproblem, phase: _Phase) -> float:
+def _load(part: Subproblem, phase: Phase) -> float:
     """Load the kernels that the phase needs, and return the seconds that took."""
     began = time.perf_counter()
     if phase.operator == "sweep" and part.model.mu > 0:
@@ -193,9 +111,9 @@ def _is_large(shape: tuple[int, ...]) -> bool:
 
 
 def _solve_in_parallel(
-    plans: Sequence[tuple[Subproblem, list[_Phase]]], options: SolverOptions, workers: Workers
+    plans: Sequence[tuple[Subproblem, list[Phase]]], options: SolverOptions, workers: Workers
 ) -> list[Solution]:
-    def solve(plan: tuple[Subproblem, list[_Phase]]) -> Solution:
+    def solve(plan: tuple[Subproblem, list[Phase]]) -> Solution:
         return _solve(replace(plan[0], monitor=Monitor()), plan[1], options, SERIAL)
 
     solutions = []
@@ -207,7 +125,7 @@ def _solve_in_parallel(
 
 
 def _solve(
-    part: Subproblem, phases: list[_Phase], options: SolverOptions, workers: Workers
+    part: Subproblem, phases: list[Phase], options: SolverOptions, workers: Workers
 ) -> Solution:
     if part.model.mu == 0:
         np.copyto(part.out, part.x, casting="unsafe", where=np.isfinite(part.x))
@@ -241,7 +159,7 @@ def _solve_in_tiles(
 
 
 def _solve_whole(
-    part: Subproblem, phases: list[_Phase], options: SolverOptions, workers: Workers
+    part: Subproblem, phases: list[Phase], options: SolverOptions, workers: Workers
 ) -> Solution:
     def make(x: np.ndarray, model: RofModel, start: np.ndarray | None) -> DualProblem:
         return make_problem(x, model, quickest, phase.operator, phase.dtype, start, workers)
