@@ -24,7 +24,7 @@ Point = tuple[float, float]
 
 ROUNDS = 3
 # Seconds. A peer that is still less accurate after a run this long is given up.
-PATIENCE = 60
+PATIENCE = 120
 
 METHODS = ("tkma", "inertial-tkma", "fista")
 # A line and a colour.
@@ -154,7 +154,8 @@ def plot(comparisons: list[Comparison]) -> None:
         axes.set_title(comparison.name, fontsize=10)
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.3)
-        axes.legend()
+    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    figure.legend(handles=list(lines.values()), loc="outside lower center", ncols=len(lines))
     figure.savefig(ROOT / "docs" / "figures" / "time-against-error.png", dpi=90)
 
 
